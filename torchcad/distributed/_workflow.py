@@ -1,0 +1,136 @@
+"""Calibration and selection over shards that lie on several ranks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._containers import as_tensor, like
+from .._decisions import check_procedure
+from .._seeds import draw_seed, seeded
+from ..functional._checks import check_scores, check_weights
+from ..functional._wcs import wcs_among, wcs_candidates
+from ..layer import ConformalLayer
+from ._collectives import agreement, gather_shards, is_distributed, own_rank
+from ._histogram import RankHistogram
+
+
+def _device_of(scores: Any) -> torch.device:
+    return scores.device if isinstance(scores, Tensor) else torch.device("cpu")
+
+
+def _check_flat(scores: Tensor) -> Tensor:
+    if scores.dim() != 1:
+        raise ValueError(f"local_scores must have shape (m,), got {tuple(scores.shape)}")
+    return scores
+
+
+def calibrate(
+    layer: ConformalLayer,
+    local_scores: Any,
+    *,
+    weights: Any = None,
+    group: Any = None,
+    generator: torch.Generator | None = None,
+) -> ConformalLayer:
+    """Calibrate ``layer`` on the scores of all ranks. Every rank must call it.
+
+    Args:
+        layer: Ends up the same on every rank.
+        local_scores: This rank's share, shape ``(n_local,)``, possibly empty. Each row must be on
+            one rank only, so drop what ``DistributedSampler`` pads.
+        weights: This rank's calibration weights.
+        group: The process group; the default one if None.
+        generator: The source of the ``"mc"`` band's draws. Rank 0's decides.
+    """
+    generator = generator or layer.generator
+    with agreement(_device_of(local_scores), group) as report:
+        scores = _check_flat(check_scores(as_tensor(local_scores, "local_scores"), "local_scores"))
+        if weights is not None:
+            weights = check_weights(as_tensor(weights, "weights"), scores, "weights")[1]
+        report.same["the estimation"] = repr(layer.estimation)
+        report.same["the use of weights"] = weights is not None
+        if is_distributed() and layer.estimation._simulates:
+            report.own["seed"] = draw_seed(generator)
+    if "seed" in report.own:
+        generator = seeded(report.everyone[0]["seed"])
+    if weights is not None:
+        weights = torch.cat(gather_shards(weights, group))
+    return layer.calibrate(
+        torch.cat(gather_shards(scores, group)), weights=weights, generator=generator
+    )
+
+
+def select(
+    layer: ConformalLayer,
+    local_scores: Any,
+    alpha: float,
+    *,
+    weights: Any = None,
+    pruning: str = "homogeneous",
+    group: Any = None,
+    generator: torch.Generator | None = None,
+) -> Any:
+    """This rank's part of one BH, or with weights one WCS, over the scores of all ranks.
+
+    BH exchanges ``n + 1`` counts. WCS exchanges the candidates, about ``alpha`` of the normal
+    points and the anomalies. Every rank must call it, and bad input on one raises on all.
+
+    Args:
+        layer: The same calibration on every rank, with classical or conditional p-values.
+        local_scores: This rank's share, shape ``(m_local,)``, possibly empty.
+        alpha: The target false discovery rate over all ranks together.
+        weights: This rank's test weights.
+        pruning: For WCS; see :func:`torchcad.functional.wcs`.
+        group: The process group; the default one if None.
+        generator: The source of the pruning draws. Rank 0's decides.
+
+    Example:
+        >>> layer = calibrate(ConformalLayer(), torch.arange(99.0))
+        >>> select(layer, torch.tensor([5.0, 200.0]), alpha=0.1)
+        tensor([False,  True])
+    """
+    generator, weighted = generator or layer.generator, weights is not None
+    with agreement(_device_of(local_scores), group) as report:
+        level = check_procedure(
+            layer.estimation, alpha, "bh", pruning, weighted=weighted, grouped=False
+        )
+        state = layer._state
+        if layer.estimation._is_randomized or not layer.estimation._is_conformal or state.groups:
+            cause = "groups" if state.groups else layer.estimation
+            raise ValueError(
+                f"distributed.select needs classical or conditional p-values, not {cause}: only "
+                "those follow from ranks that all processes share"
+            )
+        _check_flat(state.calibration_scores)
+        scores = _check_flat(check_scores(as_tensor(local_scores, "local_scores"), "local_scores"))
+        scores, weights, _ = layer._read(scores, weights, None, 1)
+        report.same |= {"the calibration": layer._identity(), "alpha": level, "pruning": pruning}
+        report.own["size"] = len(scores)
+        if is_distributed() and weighted and pruning != "deterministic":
+            report.own["seed"] = draw_seed(generator)
+
+    ordered, mass = state.calibration_scores, state.mass
+    if mass is None:
+        counts = RankHistogram(layer).to(scores.device).update(scores)._reduce(group)
+        return like(counts.select(scores, alpha), local_scores)
+
+    if "seed" in report.own:
+        generator = seeded(report.everyone[0]["seed"])
+    selected = wcs_candidates(ordered, mass, scores, level)
+    index = selected.nonzero().squeeze(-1)
+    shards = gather_shards(scores[index], group)
+    chosen = wcs_among(
+        ordered,
+        mass,
+        torch.cat(shards),
+        torch.cat(gather_shards(weights[index], group)),
+        m=max(sum(other["size"] for other in report.everyone), 1),
+        level=level,
+        pruning=pruning,
+        generator=generator,
+    )
+    own = chosen.split([len(shard) for shard in shards])[own_rank(group)]
+    return like(selected.scatter_(0, index, own), local_scores)

@@ -1,0 +1,158 @@
+"""The betting rules."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._containers import as_tensor
+from ..functional._betting import (
+    jumper_bets,
+    plugin_bets,
+    power_bets,
+    power_coefficients,
+    power_mixture_bets,
+)
+from ..functional._checks import check_integer, check_number, check_probability
+from ._base import BettingMartingale, Martingale
+from ._results import AlarmConfig
+
+
+class PowerMartingale(BettingMartingale):
+    r"""Bets :math:`\varepsilon p^{\varepsilon - 1}`: the smaller ``epsilon``, the bolder.
+
+    Example:
+        >>> martingale = PowerMartingale(0.5, AlarmConfig(ville_threshold=20))
+        >>> martingale.update_many(torch.tensor([0.01, 0.01, 0.9])).first_alarm("ville")
+        tensor(1)
+    """
+
+    def __init__(self, epsilon: float = 0.5, alarm_config: AlarmConfig | None = None) -> None:
+        super().__init__(alarm_config)
+        self.epsilon = check_probability(epsilon, "epsilon", allow_one=True)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"epsilon": self.epsilon}
+
+    def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return power_bets(p_values, self.epsilon), memory
+
+
+class SimpleMixtureMartingale(BettingMartingale):
+    """The mean of power martingales, by default over 100 ``epsilons`` from 0.01 to 1.
+
+    A long calm moves its capital to the most timid of them, so it is slow to see a late change.
+    """
+
+    def __init__(self, epsilons: Any = None, alarm_config: AlarmConfig | None = None) -> None:
+        super().__init__(alarm_config)
+        if epsilons is None:
+            epsilons = torch.linspace(0.01, 1, 100, dtype=torch.float64)
+        grid = as_tensor(epsilons, "epsilons")
+        if grid.dim() != 1 or len(grid) == 0:
+            raise ValueError(f"epsilons must be a non-empty list, got shape {tuple(grid.shape)}")
+        self.epsilons = [check_probability(x, "epsilons", allow_one=True) for x in grid.tolist()]
+        rows = [power_coefficients(epsilon) for epsilon in self.epsilons]
+        self._coefficients = torch.tensor(rows, dtype=torch.float64).T.contiguous()
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"epsilons": [round(epsilon, 12) for epsilon in self.epsilons]}
+
+    def initial_memory(self) -> list[float]:
+        return [0.0, 0.0]
+
+    def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return power_mixture_bets(p_values, self._coefficients.to(p_values.device), memory)
+
+
+class SimpleJumperMartingale(BettingMartingale):
+    """Bets on small, on large and on uniform p-values, and re-spreads ``jump`` of it each step.
+
+    It loses little while nothing happens, and sees p-values drift in either direction.
+    """
+
+    def __init__(self, jump: float = 0.01, alarm_config: AlarmConfig | None = None) -> None:
+        super().__init__(alarm_config)
+        self.jump = check_probability(jump, "jump", allow_one=True)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"jump": self.jump}
+
+    def initial_memory(self) -> list[float]:
+        return [1 / 3] * 3
+
+    def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return jumper_bets(p_values, self.jump, memory)
+
+
+class PluginMartingale(BettingMartingale):
+    """Bets the histogram of all earlier p-values, so it learns any shape but forgets nothing."""
+
+    def __init__(self, bins: int = 10, alarm_config: AlarmConfig | None = None) -> None:
+        super().__init__(alarm_config)
+        self.bins = check_integer(bins, "bins")
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"bins": self.bins}
+
+    def initial_memory(self) -> list[float]:
+        return [0.0] * self.bins
+
+    def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        return plugin_bets(p_values, memory)
+
+
+class MixtureMartingale(Martingale):
+    """Averages each statistic over ``martingales``, whose own state and alarms it leaves alone.
+
+    Args:
+        martingales: The members. Each starts afresh in the mixture.
+        weights: Their non-negative shares; equal by default.
+        alarm_config: The thresholds for the averages.
+    """
+
+    def __init__(
+        self,
+        martingales: Sequence[Martingale],
+        weights: Any = None,
+        alarm_config: AlarmConfig | None = None,
+    ) -> None:
+        super().__init__(alarm_config)
+        self.martingales = tuple(martingales)
+        if not self.martingales or not all(isinstance(x, Martingale) for x in self.martingales):
+            raise ValueError(f"martingales must be one or more martingales, got {martingales!r}")
+        shares = [1.0] * len(self.martingales)
+        if weights is not None:
+            shares = [check_number(share, "weights") for share in weights]
+        if (
+            len(shares) != len(self.martingales)
+            or min(shares) < 0
+            or not 0 < sum(shares) < math.inf
+        ):
+            raise ValueError(
+                f"weights must be {len(self.martingales)} finite, non-negative numbers with a "
+                f"positive total, got {shares}"
+            )
+        self.weights = [share / sum(shares) for share in shares]
+        self._sizes = [len(member._initial_state()) for member in self.martingales]
+
+    def _arguments(self) -> dict[str, Any]:
+        members = [member._description() for member in self.martingales]
+        return {"martingales": members, "weights": self.weights}
+
+    def _initial_state(self) -> list[float]:
+        return [value for member in self.martingales for value in member._initial_state()]
+
+    def _advance(self, p_values: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        total, states = p_values.new_full((), -math.inf), []
+        members = zip(self.martingales, self.weights, state.split(self._sizes, -1), strict=True)
+        for member, weight, own in members:
+            logs, own = member._advance(p_values, own, step)
+            states.append(own)
+            if weight > 0:
+                total = torch.logaddexp(total, logs + math.log(weight))
+        return total, torch.cat(states, -1)
