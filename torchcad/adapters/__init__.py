@@ -1,0 +1,7 @@
+"""Adapters: any model and any input to one tensor of scores."""
+
+from ._detectors import AutoencoderDetector, TorchDetector
+from ._estimators import AnomalyDetector
+from ._outputs import ReconstructionError
+
+__all__ = ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "TorchDetector"]

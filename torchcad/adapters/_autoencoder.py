@@ -1,0 +1,201 @@
+"""An autoencoder that trains itself, alone or with the other members of an ensemble."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import groupby, islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._seeds import derive_seed, seeded
+from ..functional._moments import safe_scale
+from ..functional._numerics import to_device, to_float64, widest_float
+from ._batches import model_input, move_input
+from ._modules import learning, module_dtype, trainable_copy
+from ._outputs import ErrorFunction, ReconstructionError, own_output
+from ._running import is_out_of_memory, private_randomness, progress_bar
+from ._samples import Rows
+from ._scorer import BatchFunction, Task
+from ._stacking import Stack, standardized
+from ._torch_scorer import TorchScorer
+
+_GROUP_BYTES = 2**29
+_MEMBERS_SCORED_AT_ONCE = 32
+
+
+class Recipe(NamedTuple):
+    error: ErrorFunction
+    standardize: bool
+    epochs: int
+    lr: float
+    batch_size: int
+    vectorize: bool
+
+
+class AutoencoderScorer(TorchScorer):
+    scaling: Tensor | None = None
+
+    def __init__(self, module: nn.Module, recipe: Recipe, device: torch.device | None) -> None:
+        super().__init__(module, own_output, None, device)
+        self.recipe = recipe
+
+    def learned(self) -> dict[str, Any]:
+        return super().learned() | {"scaling": self.scaling}
+
+    def as_trained(self) -> Any:
+        if self.recipe.standardize and self.scaling is None:
+            raise ValueError(
+                "the AutoencoderDetector is not fitted: standardize=True learns from training "
+                "rows, so call fit first"
+            )
+        return super().as_trained()
+
+    def _errors(self) -> ReconstructionError:
+        return ReconstructionError(self.module, self.recipe.error)
+
+    def _local_scaling(self) -> Tensor | None:
+        return None if self.scaling is None else to_device(self.scaling, self.device)
+
+    def _input_function(self) -> BatchFunction:
+        device = self.device
+        dtype = widest_float(device) if self.recipe.standardize else module_dtype(self.module)
+        return lambda batch: move_input(model_input(batch), device, dtype)
+
+    def _batch_function(self) -> BatchFunction:
+        errors, scaling, inputs = self._errors(), self._local_scaling(), self._input_function()
+        return lambda batch: errors(standardized(inputs(batch), scaling))
+
+    @contextmanager
+    def scoring_all(self, members: Sequence[AutoencoderScorer]) -> Iterator[BatchFunction]:
+        with super().scoring_all(members) as one_at_a_time:
+            stack, inputs = (
+                _stack(members) if self.recipe.vectorize else None,
+                self._input_function(),
+            )
+
+            def score(batch: Any) -> Tensor:
+                nonlocal stack
+                if stack is not None:
+                    try:
+                        scores = stack(
+                            inputs(batch), shared=True, chunk_size=_MEMBERS_SCORED_AT_ONCE
+                        )
+                        return self._oriented(scores.T)
+                    except Exception:  # a fault that is not vmap's recurs below
+                        stack = None
+                return one_at_a_time(batch)
+
+            yield score
+
+    def train(
+        self,
+        rows: Rows,
+        tasks: Iterable[Task],
+        n_tasks: int,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> Iterator[Any]:
+        size = self._group_size(rows) if self.recipe.vectorize and n_tasks > 1 else 1
+        # An ensemble's bar counts models, and is drawn by the caller.
+        progress = progress if n_tasks == 1 else False
+        # Members with equally many rows take the same steps, so none needs padding or a mask.
+        for _, alike in groupby(tasks, key=lambda task: len(task.rows)):
+            waiting: list[Task] = []
+            while waiting := waiting + list(islice(alike, max(size - len(waiting), 0))):
+                group = waiting[:size]
+                try:
+                    trained = self._train_group(rows, group, progress)
+                except Exception as error:
+                    if len(group) == 1:
+                        raise
+                    # Unless memory ran out, the module cannot be vmapped.
+                    size = len(group) // 2 if is_out_of_memory(error) else 1
+                    continue
+                waiting = waiting[len(group) :]
+                yield from (member.as_trained() for member in trained)
+
+    def _group_size(self, rows: Rows) -> int:
+        """How many members fit in memory, from their weights and one sample's activations."""
+        module = trainable_copy(self.module, self.pinned_device).eval()
+        sizes: list[int] = []
+
+        def record(_: nn.Module, inputs: Any, output: Any) -> None:
+            sizes.append(output.nbytes if isinstance(output, Tensor) else 0)
+
+        for part in module.modules():
+            part.register_forward_hook(record)
+        with torch.no_grad(), private_randomness(0, self.device):
+            sample = self._input_function()(rows.take(torch.zeros(2, dtype=torch.int64)))
+            ReconstructionError(module, self.recipe.error)(sample)
+        # A weight has a stacked copy, a gradient and two moments; an activation has a gradient.
+        weights = 5 * sum(parameter.nbytes for parameter in module.parameters())
+        activations = (sum(sizes) + sample.nbytes) * self.recipe.batch_size
+        return max(_GROUP_BYTES // (weights + activations + 16 * len(rows)), 1)
+
+    def _train_group(
+        self, rows: Rows, tasks: list[Task], progress: bool | None
+    ) -> list[AutoencoderScorer]:
+        recipe, inputs = self.recipe, self._input_function()
+        seed = derive_seed("dropout", *(task.seed for task in tasks))
+        with ExitStack() as context:
+            context.enter_context(private_randomness(seed, self.device))
+            context.enter_context(learning(self.device))
+            bar = context.enter_context(progress_bar(progress, "training", recipe.epochs, "epochs"))
+            members = [
+                self.with_learned(
+                    module=trainable_copy(self.module, self.pinned_device).train(),
+                    scaling=self._learn_scaling(rows.subset(task.rows)),
+                )
+                for task in tasks
+            ]
+            stack = _stack(members) if len(members) > 1 else None
+            parameters, losses = _objective(members[0], stack)
+            optimizer = torch.optim.Adam([p for p in parameters if p.requires_grad], lr=recipe.lr)
+            generators = [seeded(task.seed) for task in tasks]
+            n_rows = len(tasks[0].rows)
+            for _ in range(recipe.epochs):
+                orders = [torch.randperm(n_rows, generator=generator) for generator in generators]
+                shuffled = torch.stack([t.rows[o] for t, o in zip(tasks, orders, strict=True)])
+                # Even batches: a last batch of one sample would break batch normalisation.
+                for index in shuffled.tensor_split(math.ceil(n_rows / recipe.batch_size), -1):
+                    optimizer.zero_grad()
+                    batch = inputs(rows.take(index.flatten())).unflatten(0, index.shape)
+                    losses(batch).mean(-1).sum().backward()
+                    optimizer.step()
+                bar.update()
+            optimizer.zero_grad()
+            if stack is not None:
+                stack.write_back()
+        for member in members:
+            member.module.eval()
+        return members
+
+    def _learn_scaling(self, rows: Rows) -> Tensor | None:
+        if not self.recipe.standardize:
+            return None
+
+        def blocks() -> Iterator[Tensor]:
+            return (to_float64(model_input(batch)) for batch in rows.batches(self.row_limit(None)))
+
+        mean: Any = sum(block.sum(0) for block in blocks()) / len(rows)
+        variance: Any = sum((block - mean).square().sum(0) for block in blocks()) / len(rows)
+
+        return torch.stack([mean, safe_scale(mean, variance)])
+
+
+def _stack(members: Sequence[AutoencoderScorer]) -> Stack:
+    return Stack([x._errors() for x in members], [x._local_scaling() for x in members])
+
+
+def _objective(
+    first: AutoencoderScorer, stack: Stack | None
+) -> tuple[Iterable[Tensor], Callable[[Tensor], Tensor]]:
+    """The parameters, and a function from inputs ``(K, B, ...)`` to errors."""
+    if stack is not None:
+        return stack.parameters.values(), lambda inputs: stack(inputs, shared=False)
+    errors, scaling = first._errors(), first._local_scaling()
+    return errors.parameters(), lambda inputs: errors(standardized(inputs[0], scaling))

@@ -1,0 +1,96 @@
+"""Training a torch module or a scikit-learn classifier to tell two samples apart."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .._containers import as_tensor
+from .._seeds import seeded
+from ..functional._numerics import CPU
+from ._estimators import seeded_copy, to_array
+from ._modules import Feeder, evaluating, learning, trainable_copy
+from ._outputs import as_scores
+from ._running import private_randomness
+
+Logits = Callable[[Tensor], Tensor]
+_PROBABILITY_FLOOR = 1e-6  # a forest's vote can be exactly 0 or 1
+
+
+def join_samples(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Both samples' rows on the second's device, and a label that is true for the second's."""
+    inputs = torch.cat([first.to(second.device), second])
+    return inputs, torch.arange(len(inputs), device=inputs.device) >= len(first)
+
+
+def fit_estimator_logits(classifier: Any, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
+    """Log odds where the classifier has probabilities, and its decision values otherwise."""
+    features = to_array(inputs, flat=True)
+    with private_randomness(seed, CPU):
+        model = seeded_copy(classifier, seed, override=False)
+        model.fit(features, labels.cpu().numpy().astype(int))
+
+    def from_probabilities(rows: np.ndarray) -> Tensor:
+        probabilities = as_tensor(model.predict_proba(rows)[:, 1], "probabilities").double()
+        return probabilities.logit(_PROBABILITY_FLOOR)
+
+    def from_decisions(rows: np.ndarray) -> Tensor:
+        return as_scores(model.decision_function(rows), len(rows)).double()
+
+    read = from_decisions if hasattr(model, "decision_function") else from_probabilities
+    if read is from_decisions and hasattr(model, "predict_proba"):
+        # Decision values never saturate, but only some classifiers' are log odds.
+        probe = features[:: max(len(features) // 64, 1)]
+        pair = (from_decisions(probe).sigmoid(), from_probabilities(probe).sigmoid())
+        read = read if torch.allclose(*pair, atol=1e-5) else from_probabilities
+    return lambda rows: read(to_array(rows, flat=True))
+
+
+def _logit(output: Tensor) -> Tensor:
+    if output.dim() == 2 and output.shape[1] == 2:
+        return output[:, 1] - output[:, 0]
+    if output.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"the classifier must give one logit a sample, or two, got shape {tuple(output.shape)}"
+        )
+    return output.reshape(-1)
+
+
+def fit_module_logits(
+    module: nn.Module,
+    inputs: Tensor,
+    labels: Tensor,
+    seed: int,
+    *,
+    epochs: int,
+    lr: float,
+    batch_size: int,
+) -> Logits:
+    """Train a copy of ``module`` on the class-balanced logistic loss."""
+    model = trainable_copy(module, None).train()
+    feed, generator = Feeder(model), seeded(seed)
+    device = feed.device or inputs.device
+    with private_randomness(seed, device), learning(device):
+        targets = labels.to(device).float()
+        share = targets.mean()
+        balance = 0.5 * (targets / share + (1 - targets) / (1 - share))
+        optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], lr=lr)
+        for _ in range(epochs):
+            order = torch.randperm(len(inputs), generator=generator)
+            for index in order.tensor_split(math.ceil(len(inputs) / batch_size)):
+                optimizer.zero_grad()
+                logits = _logit(model(feed(inputs[index]))).float()
+                loss = nn.functional.binary_cross_entropy_with_logits
+                loss(logits, targets[index], balance[index]).backward()
+                optimizer.step()
+
+    def logits_of(rows: Tensor) -> Tensor:
+        with evaluating(model):
+            return _logit(model(feed(rows)))
+
+    return logits_of

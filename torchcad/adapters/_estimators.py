@@ -1,0 +1,196 @@
+"""The CPU fallback: scikit-learn, PyOD and anything with ``fit`` and ``decision_function``."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import torch
+from joblib import Parallel, delayed
+from sklearn.base import BaseEstimator, DensityMixin, OutlierMixin, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from .._containers import to_numpy
+from .._seeds import derive_seed
+from ..functional._numerics import CPU, to_device
+from ._batches import model_input
+from ._outputs import as_scores
+from ._running import private_randomness
+from ._samples import RowLimit, Rows
+from ._scorer import BatchFunction, Scorer, Task, is_reversed
+
+_BATCH_DEPENDENT = {"CD", "COF", "COPOD", "DIF", "ECOD", "LMDD", "LOCI", "ROD", "SOD", "SOS"}
+_LIKELIHOOD_MODELS = {"KernelDensity", "PCA", "FactorAnalysis", "BernoulliRBM"}
+
+
+@runtime_checkable
+class AnomalyDetector(Protocol):
+    """Any detector: it gets float64 arrays on the CPU and returns one score a row."""
+
+    def fit(self, x: Any, /) -> Any: ...
+
+    def decision_function(self, x: Any, /) -> Any: ...
+
+
+def is_estimator(model: Any) -> bool:
+    scores = any(hasattr(model, name) for name in ("decision_function", "score_samples"))
+    is_known = isinstance(model, BaseEstimator) and _is_outlier_model(_innermost(model))
+    return not isinstance(model, type) and hasattr(model, "fit") and (scores or is_known)
+
+
+def _is_outlier_model(model: Any) -> bool:
+    return isinstance(model, OutlierMixin) or bool(_library_names(model, "pyod"))
+
+
+def _library_names(model: Any, library: str) -> set[str]:
+    classes = type(model).__mro__
+    return {kind.__name__ for kind in classes if kind.__module__.split(".")[0] == library}
+
+
+def _innermost(model: Any) -> Any:
+    """The model that gives the scores, inside pipelines, searches and frozen estimators."""
+    if isinstance(model, Pipeline):
+        return _innermost(model.steps[-1][1])
+    if _library_names(model, "sklearn") & {"BaseSearchCV", "FrozenEstimator"}:
+        return _innermost(vars(model).get("best_estimator_", model.estimator))
+    return model
+
+
+def _higher_is_normal(model: Any) -> bool | None:
+    if _library_names(model, "pyod"):
+        return False
+    is_known = isinstance(model, OutlierMixin | DensityMixin)
+    return True if is_known or _library_names(model, "sklearn") & _LIKELIHOOD_MODELS else None
+
+
+def _check_usable(model: Any) -> None:
+    if names := _library_names(model, "pyod") & _BATCH_DEPENDENT:
+        raise ValueError(
+            f"{min(names)} scores each sample relative to the rest of its batch, so calibration "
+            "and test scores are not comparable and p-values would be invalid. Use a detector "
+            "that is fixed once trained, such as IForest, KNN or HBOS."
+        )
+    is_lof = "LocalOutlierFactor" in _library_names(model, "sklearn")
+    if (is_lof or "LOF" in _library_names(model, "pyod")) and not model.novelty:
+        raise ValueError(f"{type(model).__name__} needs novelty=True to score new samples")
+
+
+def to_array(inputs: Tensor, *, flat: bool) -> np.ndarray:
+    """A float64 copy, which the model is free to overwrite."""
+    array = np.array(to_numpy(inputs), dtype=np.float64, order="C")
+    return array.reshape(len(array), -1) if flat else array
+
+
+def seeded_copy(estimator: Any, seed: int, *, override: bool) -> Any:
+    """An unfitted copy. A ``random_state`` that the user set stays, unless ``override``."""
+    if not isinstance(estimator, BaseEstimator):
+        twin = copy.deepcopy(estimator)
+        if hasattr(twin, "random_state") and (override or twin.random_state is None):
+            twin.random_state = seed % 2**31
+        return twin
+    try:
+        twin = clone(estimator)
+    except RuntimeError:  # some PyOD constructors change their arguments
+        twin = copy.deepcopy(estimator)
+    seeds = {
+        name: derive_seed(seed, name) % 2**31
+        for name, value in twin.get_params().items()
+        if name.split("__")[-1] == "random_state" and (override or value is None)
+    }
+    return twin.set_params(**seeds)
+
+
+def _fit(estimator: Any, data: Any, seed: int, override: bool) -> Any:
+    with private_randomness(seed, CPU):
+        model = seeded_copy(estimator, seed, override=override)
+        model.fit(data)
+    return model
+
+
+class EstimatorScorer(Scorer):
+    def __init__(self, estimator: Any, polarity: str | None, device: torch.device | None) -> None:
+        inner = _innermost(estimator)
+        _check_usable(inner)
+        known = _higher_is_normal(inner)
+        self.estimator, self._device = estimator, device or CPU
+        self.is_reversed = is_reversed(polarity, known, inner)
+        self._is_library_model = known is not None
+
+    @property
+    def model(self) -> Any:
+        return self.estimator
+
+    @property
+    def device(self) -> torch.device:
+        return self._device
+
+    @property
+    def columns(self) -> list[Any] | None:  # type: ignore[override]
+        names = getattr(self.estimator, "feature_names_in_", None)
+        return None if names is None else list(names)
+
+    def row_limit(self, batch_size: int | None) -> RowLimit:
+        return lambda sample_size: batch_size or max(min(2**23 // sample_size, 2**16), 1)
+
+    def learned(self) -> dict[str, Any]:
+        return {"estimator": self.estimator}
+
+    def as_trained(self) -> EstimatorScorer:
+        inner = _innermost(self.estimator)
+        if type(inner).__module__.split(".")[0] == "sklearn":
+            check_is_fitted(inner, msg=_NOT_FITTED)
+        elif _library_names(inner, "pyod") and not hasattr(inner, "threshold_"):
+            raise NotFittedError(_NOT_FITTED % {"name": type(inner).__name__})
+        # A snapshot, so that refitting the original cannot silently outdate the calibration.
+        try:
+            return self.with_learned(estimator=copy.deepcopy(self.estimator))
+        except (TypeError, RuntimeError):  # it holds a handle that cannot be copied
+            return self
+
+    def _data(self, batch: Any, columns: list[Any] | None) -> Any:
+        array = to_array(model_input(batch), flat=self._is_library_model)
+        if columns is None or array.shape[1:] != (len(columns),):
+            return array
+        import pandas
+
+        return pandas.DataFrame(array, columns=columns)
+
+    @contextmanager
+    def scoring(self) -> Iterator[BatchFunction]:
+        estimator, columns = self.estimator, self.columns
+        method = getattr(estimator, "decision_function", None) or estimator.score_samples
+
+        def score(batch: Any) -> Tensor:
+            data = self._data(batch, columns)
+            return to_device(self._oriented(as_scores(method(data), len(data))), self._device)
+
+        yield score
+
+    def train(
+        self,
+        rows: Rows,
+        tasks: Iterable[Task],
+        n_tasks: int,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> Iterator[EstimatorScorer]:
+        # A pipeline may pick columns by name.
+        columns = rows.schema.columns if isinstance(self.estimator, Pipeline) else None
+        jobs = (
+            delayed(_fit)(self.estimator, self._data(rows.take(index), columns), seed, n_tasks > 1)
+            for index, seed in tasks
+        )
+        for model in Parallel(n_jobs if n_tasks > 1 else 1, return_as="generator")(jobs):
+            yield self.with_learned(estimator=model)
+
+
+_NOT_FITTED = (
+    "This %(name)s is not fitted, and calibrate needs a trained model. Fit it first, or call "
+    "ConformalDetector.fit, which trains and calibrates."
+)

@@ -1,0 +1,142 @@
+"""Scoring a LightningModule as its Trainer would, also in a process that has no Trainer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._batches import batch_length, map_columns
+from ._detectors import ModuleDetector
+from ._modules import Feeder, autocast_as
+from ._outputs import as_scores, score_or_reconstruction
+from ._scorer import BatchFunction
+from ._torch_scorer import ScoreFunction, TorchScorer
+
+TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+_DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "64": torch.float64}
+
+
+def overrides(owner: Any, hook: str) -> bool:
+    method = getattr(owner, hook, None)
+    return method is not None and not getattr(method, "__qualname__", "").startswith("DataHooks.")
+
+
+class _NamedPrecision:
+    """Does for a name such as ``"bf16-mixed"`` what Lightning's precision plugin does."""
+
+    def __init__(self, name: str, device: torch.device) -> None:
+        bits, _, kind = name.partition("-")
+        self.dtype, self.is_mixed, self.device = _DTYPES.get(bits), kind == "mixed", device
+
+    def convert_input(self, batch: Any) -> Any:
+        def convert(column: Any) -> Any:
+            is_float = isinstance(column, Tensor) and column.is_floating_point()
+            return column.to(self.dtype) if is_float else column
+
+        return batch if self.dtype is None or self.is_mixed else map_columns(convert, batch)
+
+    @contextmanager
+    def forward_context(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            if self.is_mixed:
+                stack.enter_context(autocast_as(self.device, self.dtype))
+            elif self.dtype is not None:
+                stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+                torch.set_default_dtype(self.dtype)
+            yield
+
+
+class _PredictingTrainer:
+    """What hooks see as ``self.trainer``, so that they skip training-time augmentation."""
+
+    training = validating = testing = sanity_checking = evaluating = False
+    predicting = True
+
+    def __init__(self, trainer: Any) -> None:
+        self._trainer = trainer
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._trainer, name)
+
+
+def _anomaly_score(module: Any, batch: Any) -> Any:
+    return module.anomaly_score(batch)
+
+
+@dataclass(eq=False)
+class HookedDetector(ModuleDetector):
+    """A module with its trainer's precision, and the datamodule if that has transfer hooks."""
+
+    score: ScoreFunction | None = None
+    uses_anomaly_score: bool = False
+    precision: str = "32-true"
+    datamodule: Any = None
+
+    plugin = None  # type: Any  # the trainer's own, while it is at hand
+
+    def _untrained(self, device: torch.device | None) -> HookedScorer:
+        if self.uses_anomaly_score and not hasattr(self.module, "anomaly_score"):
+            raise ValueError("the calibration is of module.anomaly_score, which this module lacks")
+        rule = _anomaly_score if self.uses_anomaly_score else self.score or score_or_reconstruction
+        return HookedScorer(self.module, rule, self, device)
+
+
+class HookedScorer(TorchScorer):
+    def __init__(
+        self,
+        module: nn.Module,
+        rule: ScoreFunction,
+        setup: HookedDetector,
+        device: torch.device | None,
+    ) -> None:
+        super().__init__(module, rule, None, device)
+        self.setup = setup
+
+    def _precision(self) -> Any:
+        return self.setup.plugin or _NamedPrecision(self.setup.precision, self.device)
+
+    @contextmanager
+    def _frozen(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for owner, name in ((self.module, "_trainer"), (self.setup.datamodule, "trainer")):
+                if hasattr(owner, name):
+                    stack.callback(setattr, owner, name, getattr(owner, name))
+                    setattr(owner, name, _PredictingTrainer(getattr(owner, name)))
+            stack.enter_context(super()._frozen())
+            yield
+
+    def _transfer(self, batch: Any) -> Any:
+        def call(hook: str, batch: Any, *arguments: Any) -> Any:
+            owners = (x for x in (self.setup.datamodule, self.module) if overrides(x, hook))
+            owner = next(owners, self.module)
+            return getattr(owner, hook)(batch, *arguments, 0) if hasattr(owner, hook) else batch
+
+        before, transfer, after = TRANSFER_HOOKS
+        # Hooks may work in place.
+        batch = map_columns(lambda x: x.clone() if isinstance(x, Tensor) else x, batch)
+        batch = call(before, self._precision().convert_input(batch))
+        return call(after, call(transfer, batch, self.device))
+
+    def _transferred_function(self) -> BatchFunction:
+        feed, precision = Feeder(self.module, self.pinned_device), self._precision()
+
+        def score(batch: Any) -> Any:
+            batch = feed(batch)
+            with precision.forward_context():
+                return self.rule(self.module, batch)
+
+        return score
+
+    def _batch_function(self) -> BatchFunction:
+        score = self._transferred_function()
+        return lambda batch: score(self._transfer(batch))
+
+    def score_transferred(self, batch: Any) -> Tensor:
+        """Score a batch that the trainer has put through the transfer hooks already."""
+        with self._frozen():
+            return as_scores(self._transferred_function()(batch), batch_length(batch))

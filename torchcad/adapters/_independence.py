@@ -1,0 +1,100 @@
+"""A behavioural check that a sample's score does not depend on the rest of its batch.
+
+Rounding varies with a batch's size, but not with its other rows. So the strict test swaps a
+sample's companions and keeps the size, and only a loose test changes the size.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._batches import batch_length, concatenate, map_columns, take_rows
+from ._scorer import BatchFunction
+
+PROBE_ROWS = 32
+_REPEATS = 8  # tell a scorer's own noise from dependence
+
+
+class Probe:
+    """Keeps the first rows that pass by, and later checks a scorer on them."""
+
+    def __init__(self) -> None:
+        self._batch: Any = None
+        self._length = 0
+        self._largest_batch = 0
+
+    def offer(self, batch: Any) -> None:
+        length = batch_length(batch)
+        if length is None:
+            return
+        self._largest_batch = max(self._largest_batch, length)
+        if self._length >= PROBE_ROWS:
+            return
+        rows = map_columns(_copy, take_rows(batch, slice(PROBE_ROWS - self._length)))
+        try:
+            self._batch = concatenate([self._batch, rows]) if self._length else rows
+            self._length = min(self._length + length, PROBE_ROWS)
+        except (RuntimeError, ValueError):  # batches padded to different sizes
+            pass
+
+    def check(self, score: BatchFunction) -> None:
+        """Raise if scores change with their batch. Out of memory, retry with fewer rows."""
+        length = self._length
+        while length >= 4:
+            try:
+                depends = _depends_on_batch(score, take_rows(self._batch, slice(length)), length)
+            except Exception:
+                # The calibration pass ran, so the scorer only cannot take a batch this large.
+                if length <= self._largest_batch:
+                    return
+                length //= 2
+                continue
+            if depends:
+                raise ValueError(
+                    "the detector's score for a sample depends on the rest of the batch, so "
+                    "calibration and test scores are not comparable and p-values would be invalid. "
+                    "Look for a maximum, mean or normalisation over the batch dimension."
+                )
+            return
+
+
+def _copy(column: Any) -> Any:
+    return column.detach().clone() if isinstance(column, Tensor) else copy.copy(column)
+
+
+def _depends_on_batch(score: BatchFunction, batch: Any, length: int) -> bool:
+    def run(rows: list[int], repeats: int) -> Tensor:
+        return torch.stack([score(take_rows(batch, rows)).cpu().double() for _ in range(repeats)])
+
+    everyone = list(range(length))
+    first = score(batch)
+    scores = first.cpu().double()
+    rounding = 8 * torch.finfo(first.dtype if first.is_floating_point() else torch.float64).eps
+    typical = scores.abs().sort().values[length // 2]
+    spread = scores.sort().values.diff().nan_to_num(posinf=0)[length // 4 : -(length // 4)].sum()
+    strict = max(rounding, 1e-9) * (scores.abs() + typical) + 1e-4 * spread
+    loose = strict + 0.05 * (scores.abs() + typical + spread)
+
+    ranked = scores.argsort().tolist()
+    trials = [(everyone[: length // 2], everyone[: length // 2], loose)]
+    for kept in (ranked[: length // 2], ranked[length // 2 :]):
+        rows = [row if row in kept else kept[row % len(kept)] for row in everyone]
+        trials.append((rows, kept, strict))
+    for rows, kept, tolerance in trials:
+        if _n_changed(scores[None, kept], run(rows, 1)[:, kept], tolerance[kept]) < 2:
+            continue
+        before, after = run(everyone, _REPEATS)[:, kept], run(rows, _REPEATS)[:, kept]
+        noise = 2 * (before.std(0) + after.std(0)).nan_to_num()
+        if _n_changed(before, after, tolerance[kept] + noise) >= 2:
+            return True
+    return False
+
+
+def _n_changed(before: Tensor, after: Tensor, tolerance: Tensor) -> int:
+    """How many samples' scores lie apart in every repeat. One alone may sit on a discontinuity."""
+    gap = torch.maximum(after.amin(0) - before.amax(0), before.amin(0) - after.amax(0))
+    return int(((gap > tolerance) | (after.isnan().all(0) & before.isfinite().all(0))).sum())

@@ -1,0 +1,140 @@
+"""From a module's output to one score a sample."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._containers import as_tensor
+from ..functional._checks import check_choice, check_real_tensor
+from ._batches import model_input
+from ._modules import module_dtype, reads_tokens
+
+ErrorFunction = str | Callable[[Tensor, Tensor], Tensor]
+
+_SCORE_FIELDS = ("pred_score",)
+_RECONSTRUCTION_FIELDS = ("reconstruction", "recon", "recon_x", "x_recon", "x_hat", "sample")
+
+
+def _field(output: Any, names: tuple[str, ...]) -> Tensor | None:
+    for name in names:
+        value = output.get(name) if isinstance(output, Mapping) else getattr(output, name, None)
+        if isinstance(value, Tensor):
+            return value
+    return None
+
+
+def _main_output(output: Any, names: tuple[str, ...]) -> Tensor:
+    found = output if isinstance(output, Tensor) else _field(output, names)
+    if found is None and isinstance(output, list | tuple) and output:
+        found = output[0]
+    if not isinstance(found, Tensor):
+        raise TypeError(
+            f"the module must return a tensor, a tuple that starts with one, or one of the fields "
+            f"{names}, got {type(output).__name__}. Use TorchDetector(module, score=...)."
+        )
+    return found
+
+
+def _is_one_a_sample(shape: tuple[int, ...], length: int | None) -> bool:
+    return all(size == 1 for size in shape[1:]) and length in (None, *(shape[:1] or (1,)))
+
+
+def as_scores(output: Any, length: int | None) -> Tensor:
+    """Check that a scorer gave one value for each of ``length`` samples, and flatten them."""
+    field = None if isinstance(output, Tensor) else _field(output, _SCORE_FIELDS)
+    scores = check_real_tensor(as_tensor(output if field is None else field, "scores"), "scores")
+    if not _is_one_a_sample(scores.shape, length):
+        raise ValueError(
+            f"the detector must give one score a sample, shape ({length},), got shape "
+            f"{tuple(scores.shape)}. Do not average over the batch; for an autoencoder use "
+            "ReconstructionError or AutoencoderDetector."
+        )
+    return scores.reshape(-1)
+
+
+def check_module(module: Any, name: str = "module") -> None:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"{name} must be a torch.nn.Module, got {type(module).__name__}")
+
+
+def check_error(error: Any) -> None:
+    if not callable(error):
+        check_choice(error, "error, unless a function,", ("mse", "mae"))
+
+
+def _reconstruction_error(output: Any, inputs: Tensor, error: ErrorFunction) -> Tensor:
+    reconstruction = _main_output(output, _RECONSTRUCTION_FIELDS)
+    if reconstruction.shape != inputs.shape:
+        raise ValueError(
+            f"the reconstruction must have the input's shape {tuple(inputs.shape)}, "
+            f"got {tuple(reconstruction.shape)}"
+        )
+    dtype = torch.float64 if torch.float64 in (reconstruction.dtype, inputs.dtype) else torch.float32
+    reconstruction, inputs = reconstruction.to(dtype), inputs.to(dtype)
+    if callable(error):
+        errors = error(reconstruction, inputs)
+        if errors.shape[:1] != inputs.shape[:1]:
+            raise ValueError(
+                f"error must keep the batch dimension of {len(inputs)}, got shape "
+                f"{tuple(errors.shape)}. Use reduction='none'."
+            )
+    else:
+        difference = reconstruction - inputs
+        errors = difference * difference if error == "mse" else difference.abs()
+    return errors.flatten(1).mean(1) if errors.dim() > 1 else errors
+
+
+class ReconstructionError(nn.Module):
+    """Scores each sample by how badly ``module`` reconstructs it: ``(B, ...) -> (B,)``.
+
+    It is a plain, differentiable module, and leaves train and eval mode to its caller.
+
+    Args:
+        module: Returns a tensor shaped like its input, or a tuple that starts with one.
+        error: ``"mse"``, ``"mae"``, or a function of the reconstruction and the input that keeps
+            the batch dimension. Other dimensions are averaged, in at least float32.
+
+    Example:
+        >>> ReconstructionError(nn.ReLU())(torch.tensor([[1.0, 2.0], [-2.0, 0.0]]))
+        tensor([0., 2.])
+    """
+
+    def __init__(self, module: nn.Module, error: ErrorFunction = "mse") -> None:
+        super().__init__()
+        check_module(module)
+        check_error(error)
+        self.module, self.error = module, error
+
+    def forward(self, batch: Any) -> Tensor:
+        inputs = batch if isinstance(batch, Tensor) else model_input(batch)
+        if inputs.is_floating_point() or not reads_tokens(self.module):
+            own = inputs.dtype if inputs.is_floating_point() else torch.get_default_dtype()
+            inputs = inputs.to(module_dtype(self.module) or own)
+        # The copy keeps an in-place first layer from changing the target.
+        return _reconstruction_error(self.module(inputs.clone()), inputs, self.error)
+
+
+def own_output(module: nn.Module, batch: Any) -> Tensor:
+    return _main_output(module(model_input(batch)), _SCORE_FIELDS)
+
+
+def score_or_reconstruction(module: nn.Module, batch: Any) -> Tensor:
+    """The rule for a bare module: its output's shape says which of the two it is."""
+    inputs = model_input(batch)
+    output = module(inputs.clone())
+    if (scores := _field(output, _SCORE_FIELDS)) is not None:
+        return scores
+    values = _main_output(output, _RECONSTRUCTION_FIELDS)
+    is_score = _is_one_a_sample(values.shape, len(inputs))
+    if is_score == (values.shape == inputs.shape):
+        raise ValueError(
+            f"the module maps shape {tuple(inputs.shape)} to {tuple(values.shape)}, which is "
+            f"{'both a score and' if is_score else 'neither a score nor'} a reconstruction. Say "
+            "which with ReconstructionError(module), AutoencoderDetector(module) or "
+            "TorchDetector(module, score=...)."
+        )
+    return values if is_score else _reconstruction_error(values, inputs, "mse")

@@ -1,0 +1,48 @@
+"""Many copies of one module run as a single batched model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, stack_module_state, vmap
+
+from ..functional._numerics import widest_float
+
+
+def standardized(inputs: Tensor, scaling: Tensor | None) -> Tensor:
+    """``scaling`` stacks the mean and the scale. They apply before any cast to the model."""
+    if scaling is None:
+        return inputs
+    return (inputs.to(widest_float(inputs.device)) - scaling[0]) / scaling[1]
+
+
+class Stack:
+    """The members' weights, stacked along a new first dimension."""
+
+    def __init__(self, members: Sequence[nn.Module], scalings: Sequence[Tensor | None]) -> None:
+        self.members = members
+        self.parameters, self.buffers = stack_module_state(list(members))
+        present = [scaling for scaling in scalings if scaling is not None]
+        self.scalings = torch.stack(present) if present else None
+
+    def __call__(self, inputs: Tensor, *, shared: bool, chunk_size: int | None = None) -> Tensor:
+        """Each member's output for the ``shared`` inputs, or for its own row of them."""
+
+        def run(state: tuple[dict[str, Tensor], ...], scaling: Tensor | None, x: Tensor) -> Tensor:
+            return functional_call(self.members[0], state, (standardized(x, scaling),))
+
+        dims = (0, None if self.scalings is None else 0, None if shared else 0)
+        batched = vmap(run, dims, randomness="different", chunk_size=chunk_size)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            return batched((self.parameters, self.buffers), self.scalings, inputs)
+
+    @torch.no_grad()
+    def write_back(self) -> None:
+        stacked = self.parameters | self.buffers
+        for position, member in enumerate(self.members):
+            for name, tensor in (*member.named_parameters(), *member.named_buffers()):
+                tensor.copy_(stacked[name][position])
