@@ -1,0 +1,298 @@
+"""The callback: when to calibrate, and what to collect."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from .._seeds import Streams
+from ..adapters._detectors import check_optional_callable
+from ..adapters._loaders import check_keeps_order
+from ..adapters._running import RowBuffer
+from ..adapters._schema import Schema
+from ..detector import ConformalDetector, ConformalResult
+from ..detector._evidence import Observation, Procedure
+from ..functional._checks import check_choice, check_probability
+from ..layer import ConformalLayer
+from ..scoring import _resolve_estimation
+from ._calibrating import (
+    calibrate,
+    frozen_model,
+    on_all_ranks,
+    share_buffers,
+    uncalibrated_detector,
+)
+from ._checkpoints import best_checkpointer, load_best_weights, output_path, write_checkpoint
+from ._data import each_loader, in_dataset_order, warn_if_reused
+from ._handoff import Handoff
+from ._packages import Callback
+
+_NO_DATA = (
+    "pass ConformalCallback(calibration_data), or define calibration_dataloader() on the "
+    "datamodule or the module. The validation data is never used: it has chosen the model, and "
+    "often holds anomalies."
+)
+_HANDED_OFF = ("_detector", "_result", "_checkpoint_path")
+
+
+class ConformalCallback(Callback):
+    """Calibrates the module after training, and selects anomalies after ``predict`` and ``test``.
+
+    Args:
+        calibration_data: Held-out normal data. By default ``calibration_dataloader()`` of the
+            datamodule or the module.
+        score: ``score(module, batch)`` gives one value a sample. By default the module's
+            ``anomaly_score(batch)``, or else its output as a score or a reconstruction.
+        estimation: From :mod:`torchcad.scoring`; ``Empirical()`` by default.
+        alpha: The target false discovery rate of ``result``.
+        checkpoint: ``"last"`` calibrates the final weights. ``"best"`` first loads those of
+            ``ModelCheckpoint`` into the module.
+        filename: Where weights and calibration are written, relative to the run's checkpoint
+            folder; None writes nothing.
+        seed: For random ties and the ``"mc"`` band.
+    """
+
+    def __init__(
+        self,
+        calibration_data: Any = None,
+        *,
+        score: Any = None,
+        estimation: Any = None,
+        alpha: float = 0.05,
+        checkpoint: str = "last",
+        filename: str | os.PathLike[str] | None = "calibrated.ckpt",
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        check_optional_callable(score, "score")
+        check_choice(checkpoint, "checkpoint", ("last", "best"))
+        self.calibration_data, self.score, self.seed = calibration_data, score, seed
+        self.estimation = _resolve_estimation(estimation)
+        self.alpha, self.checkpoint = check_probability(alpha, "alpha"), checkpoint
+        self.filename = None if filename is None else os.fspath(filename)
+        self._detector: ConformalDetector | None = None
+        self._result: Any = None
+        self._checkpoint_path: str | None = None
+        self._datamodule: Any = None
+        self._restored: dict[str, Any] = {}
+        self._scores: dict[int, RowBuffer] = defaultdict(RowBuffer)
+        self._handoff = Handoff()
+
+    @property
+    def detector(self) -> ConformalDetector:
+        """The calibrated detector."""
+        self._receive()
+        if self._detector is None:
+            raise RuntimeError("the callback is not calibrated yet: run fit, test or predict first")
+        return self._detector
+
+    @property
+    def result(self) -> ConformalResult | list[ConformalResult] | None:
+        """One selection over the last predicted or tested loader; a list for several loaders."""
+        self._receive()
+        return self._result
+
+    @property
+    def checkpoint_path(self) -> str | None:
+        """The file with weights and calibration, once it is written."""
+        self._receive()
+        return self._checkpoint_path
+
+    @property
+    def state_key(self) -> str:
+        score = None if self.score is None else getattr(self.score, "__qualname__", "callable")
+        parts = (self.filename, score, self.estimation, self.alpha, self.checkpoint)
+        return f"ConformalCallback{parts!r}"
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._detector is None:
+            return self._restored
+        evidence = self._detector._fitted()
+        return {
+            "layer": {name: value.cpu() for name, value in evidence.layer.state_dict().items()},
+            "schema": asdict(evidence.schema),
+            "fingerprint": evidence.ensemble.fingerprint,
+            "precision": self._detector.detector.precision,
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._restored = state_dict
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._receive()
+        return dict(vars(self))
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._receive()
+        if trainer.datamodule is not None and trainer.datamodule is not self._datamodule:
+            # Another datamodule may bring other calibration data, or other transfer hooks.
+            has_data = self._source(pl_module, trainer.datamodule) is not None
+            self._datamodule = trainer.datamodule
+            self._detector = None if has_data else self._detector
+        if stage != "fit":
+            return
+        if self._source(pl_module, self._datamodule) is None:
+            raise ValueError(f"ConformalCallback has no calibration data: {_NO_DATA}")
+        if self.checkpoint == "best" and not trainer.fast_dev_run:
+            best_checkpointer(trainer)
+        # EMA and SWA swap their weights in during their own on_train_end, so run after them.
+        trainer.callbacks = sorted(
+            trainer.callbacks, key=lambda x: isinstance(x, ConformalCallback)
+        )
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        self._detector, self._result, self._checkpoint_path, self._restored = None, None, None, {}
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        used = {"training": trainer.train_dataloader, "validation": trainer.val_dataloaders}
+        warn_if_reused(self._data(pl_module), used)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if self.checkpoint == "best" and not trainer.fast_dev_run:
+            load_best_weights(trainer, pl_module)
+        self._ensure_calibrated(trainer, pl_module)
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        # Resuming a finished run skips on_train_end, and the module's own hook runs after ours.
+        device = pl_module.device
+        if self._detector is None:
+            self.on_train_end(trainer, pl_module)
+        else:
+            self._ensure_calibrated(trainer, pl_module)
+        pl_module.to(device)
+
+    def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
+        if trainer.state.fn == "validate" and self._detector is not None:
+            self._ensure_calibrated(trainer, pl_module)
+
+    def on_test_start(self, trainer: Any, pl_module: Any) -> None:
+        self._start_collecting(trainer, pl_module, trainer.test_dataloaders)
+
+    def on_predict_start(self, trainer: Any, pl_module: Any) -> None:
+        self._start_collecting(trainer, pl_module, trainer.predict_dataloaders)
+
+    def on_predict_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        scorer: Any = self.detector._fitted().ensemble.members[0]
+        self._scores[dataloader_idx].append(scorer.score_transferred(batch))
+
+    on_test_batch_start = on_predict_batch_start
+
+    def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        pl_module.log_dict(self._select(trainer, trainer.test_dataloaders), reduce_fx="max")
+
+    def on_predict_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        _log(trainer, self._select(trainer, trainer.predict_dataloaders))
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if trainer.is_global_zero:
+            self._handoff.send({name: getattr(self, name) for name in _HANDED_OFF})
+
+    def _receive(self) -> None:
+        for name, value in (self._handoff.receive() or {}).items():
+            setattr(self, name, value)
+
+    def _source(self, module: Any, datamodule: Any) -> Any:
+        """A function that gives the calibration data, or None."""
+        if self.calibration_data is not None:
+            return lambda: self.calibration_data
+        hooks = (getattr(owner, "calibration_dataloader", None) for owner in (datamodule, module))
+        return next(filter(None, hooks), None)
+
+    def _data(self, module: Any) -> Any:
+        source = self._source(module, self._datamodule)
+        return source and source()
+
+    def _ensure_calibrated(self, trainer: Any, module: Any) -> None:
+        share_buffers(trainer, module)
+        detector = uncalibrated_detector(
+            trainer, module, self._datamodule, self.score, self.estimation, self.seed
+        )
+        model, precision = frozen_model(detector), detector.detector.precision
+
+        def fits(state: dict[str, Any]) -> bool:
+            is_same = (state.get("fingerprint"), state.get("precision")) == (
+                model.fingerprint,
+                precision,
+            )
+            return trainer.strategy.reduce_boolean_decision(is_same, all=True)
+
+        current, data = self.state_dict() if self._detector else {}, None
+        is_current = fits(current)
+        if is_current and self.detector.detector.module is module:
+            return
+        if not is_current:
+            data = self._data(module)
+        if data is not None:
+            calibrate(detector, trainer, data)
+        elif is_current or fits(self._restored):
+            state, layer = (
+                current if is_current else self._restored,
+                ConformalLayer(self.estimation),
+            )
+            layer.to(model.device).load_state_dict(state["layer"])
+            detector._adopt(model, layer, Schema(**state["schema"]), Streams(detector.seed))
+        else:
+            raise RuntimeError(
+                "the module's weights have no matching calibration, and there is no calibration "
+                f"data to recalibrate with: {_NO_DATA}"
+            )
+        self._detector = detector
+        _log(trainer, self._metrics(trainer, calibration_size=detector.layer_._state.size))
+        if data is not None and self.filename is not None and not trainer.fast_dev_run:
+            self._write(trainer, module, self.filename)
+
+    def _peers_before(self, trainer: Any) -> list[ConformalCallback]:
+        peers = [x for x in trainer.callbacks if isinstance(x, ConformalCallback)]
+        return peers[: peers.index(self)]
+
+    def _write(self, trainer: Any, module: Any, filename: str) -> None:
+        n_earlier = sum(peer.filename == filename for peer in self._peers_before(trainer))
+        path = self._checkpoint_path or output_path(trainer, filename, n_earlier)
+        with on_all_ranks(trainer):
+            if trainer.is_global_zero:
+                write_checkpoint(
+                    path, trainer, module, self.detector, {self.state_key: self.state_dict()}
+                )
+        self._checkpoint_path = path
+
+    def _start_collecting(self, trainer: Any, module: Any, loaders: Any) -> None:
+        for loader in each_loader(loaders):
+            if isinstance(loader, DataLoader):
+                check_keeps_order(loader)
+        self._ensure_calibrated(trainer, module)
+        self._result = None
+        self._scores.clear()
+
+    def _select(self, trainer: Any, loaders: Any) -> dict[str, float]:
+        evidence, results = self.detector._fitted(), []
+        evidence.ensemble.check_unchanged()
+        for position, loader in enumerate(each_loader(loaders)):
+            scores = self._scores.pop(position, RowBuffer()).result(evidence.ensemble.device)
+            if trainer.world_size > 1:
+                scores = in_dataset_order(scores, loader)
+            seen = Observation(evidence.layer, scores)
+            result = evidence.decide(seen, None, Procedure(self.alpha), with_p_values=True)
+            results.append(result._presented(lambda values: values))
+        self._result = results[0] if len(results) == 1 else results
+        n_selected = sum(int(result.selected.sum()) for result in results)
+        size = evidence.layer._state.size
+        return self._metrics(trainer, calibration_size=size, n_selected=n_selected)
+
+    def _metrics(self, trainer: Any, **values: int) -> dict[str, float]:
+        prefix = f"conformal{len(self._peers_before(trainer)) or ''}"
+        return {f"{prefix}/{name}": float(value) for name, value in values.items()}
+
+
+def _log(trainer: Any, metrics: dict[str, float]) -> None:
+    """Lightning allows no ``self.log`` once training has ended, or while predicting."""
+    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in metrics.items()})
+    for logger in trainer.loggers:
+        logger.log_metrics(metrics, step=trainer.global_step)
+        logger.save()

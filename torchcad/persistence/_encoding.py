@@ -1,0 +1,164 @@
+"""Objects as tensors and plain values. What is code is named, and supplied again on loading."""
+
+from __future__ import annotations
+
+import copy
+import pickle
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._settings import plain
+from ..adapters import AutoencoderDetector, ReconstructionError, TorchDetector
+from ..adapters._estimators import is_estimator
+from ..adapters._hooked import HookedDetector
+from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
+from ..scoring import _ESTIMATIONS
+from ..weighting import (
+    BootstrapBaggedWeightEstimator,
+    KnownWeights,
+    SklearnWeightEstimator,
+    TorchWeightEstimator,
+)
+from ..weighting._estimators import ForestWeightEstimator, LogisticWeightEstimator
+from ._weights import check_matches, describe_module, load_weights, uncompiled
+
+# These names, and their classes' argument names, are part of the format.
+_PARTS: dict[str, Any] = _ESTIMATIONS | {
+    kind.__name__: kind
+    for kind in (
+        *(AutoencoderDetector, HookedDetector, ReconstructionError, TorchDetector),
+        *(CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split),
+        *(BootstrapBaggedWeightEstimator, ForestWeightEstimator, KnownWeights),
+        *(LogisticWeightEstimator, SklearnWeightEstimator, TorchWeightEstimator),
+    )
+}
+SUPPLIED = ("score", "error", "train", "features", "fn", "datamodule")
+KEYWORDS = ("module", "weight_module", *SUPPLIED)
+
+
+class Encoder:
+    """Call it on a value and the name it goes by. Modules collect in ``modules``, once each."""
+
+    def __init__(self) -> None:
+        self.modules: list[dict[str, Any]] = []
+        self._positions: dict[int, int] = {}
+
+    def __call__(self, value: Any, name: str = "") -> Any:
+        if isinstance(value, Tensor):
+            return value.detach().to("cpu", copy=True)
+        value = plain(value)
+        if name == "device":  # the loading process chooses its own
+            return None
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if type(value) in (list, tuple):
+            return type(value)(self(entry) for entry in value)
+        if isinstance(value, dict):
+            return {"dict": {key: self(entry, key) for key, entry in value.items()}}
+        if isinstance(value, torch.dtype):
+            return {"dtype": str(value).removeprefix("torch.")}
+        if type(value) in _PARTS.values():
+            return {"part": type(value).__name__, "arguments": self._arguments(value)}
+        if isinstance(value, nn.Module) and not is_estimator(value):
+            return {
+                "module": self._module(uncompiled(value), name if name in KEYWORDS else "module")
+            }
+        if name in SUPPLIED:
+            return {"supplied": name}
+        return self._pickled(value)
+
+    def _arguments(self, part: Any) -> dict[str, Any]:
+        if isinstance(part, ReconstructionError):
+            arguments = {"module": part.module, "error": part.error}
+        else:
+            arguments = part.get_params(deep=False)
+        names = {"module": "weight_module"} if isinstance(part, TorchWeightEstimator) else {}
+        return {key: self(value, names.get(key, key)) for key, value in arguments.items()}
+
+    def _module(self, module: nn.Module, keyword: str) -> int:
+        if id(module) not in self._positions:
+            self._positions[id(module)] = len(self.modules)
+            self.modules.append({"keyword": keyword} | describe_module(module))
+        return self._positions[id(module)]
+
+    def _pickled(self, value: Any) -> dict[str, Any]:
+        kind = type(value).__name__
+        try:
+            data = pickle.dumps(value, protocol=5)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise TypeError(
+                f"the {kind} cannot be saved, since pickle refuses it: {error}"
+            ) from error
+        return {"pickle": torch.frombuffer(bytearray(data), dtype=torch.uint8), "of": kind}
+
+
+class Decoder:
+    """The inverse. The caller's modules are changed only by :meth:`finish`, after every check."""
+
+    def __init__(
+        self, modules: list[dict[str, Any]], supplied: dict[str, Any], trust: bool
+    ) -> None:
+        self._saved, self._trust = modules, trust
+        self._supplied = {name: value for name, value in supplied.items() if value is not None}
+        self._used: set[str] = set()
+        self._modules: dict[int, nn.Module] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return type(value)(map(self, value))
+        if not isinstance(value, dict):
+            return value
+        if "dict" in value:
+            return {key: self(entry) for key, entry in value["dict"].items()}
+        if "dtype" in value:
+            return getattr(torch, value["dtype"])
+        if "part" in value:
+            return self._part(value["part"], value["arguments"])
+        if "module" in value:
+            return self._module(value["module"])
+        if "supplied" in value:
+            return self._take(value["supplied"])
+        if not self._trust:
+            raise ValueError(
+                f"the file holds a {value['of']} as a pickle, and unpickling can run any code. "
+                "Pass trust=True if you trust where the file came from."
+            )
+        return pickle.loads(value["pickle"].numpy().tobytes())
+
+    def _part(self, name: str, arguments: dict[str, Any]) -> Any:
+        wrapper = self._supplied.get("module")
+        if name == "ReconstructionError" and isinstance(wrapper, ReconstructionError):
+            self._supplied["module"] = wrapper.module
+            if callable(wrapper.error):
+                self._supplied.setdefault("error", wrapper.error)
+        return _PARTS[name](**{key: self(value) for key, value in arguments.items()})
+
+    def _take(self, keyword: str) -> Any:
+        self._used.add(keyword)
+        # Scoring needs no training loop, and fit names it if it is missing.
+        if keyword not in self._supplied and keyword != "train":
+            raise ValueError(
+                f"the detector was saved with a {keyword}, which is code and so is not in the "
+                f"file. Supply it again: torchcad.load(path, {keyword}=...)."
+            )
+        return self._supplied.get(keyword)
+
+    def _module(self, position: int) -> nn.Module:
+        if position not in self._modules:
+            keyword = self._saved[position]["keyword"]
+            is_first = keyword not in self._used
+            module = self._take(keyword)
+            check_matches(module, self._saved[position], keyword)
+            self._modules[position] = module if is_first else copy.deepcopy(module)
+        return self._modules[position]
+
+    def finish(self) -> None:
+        if unused := sorted(self._supplied.keys() - self._used):
+            raise ValueError(
+                f"the detector was saved without {' or '.join(unused)}, so it would be ignored. "
+                "Leave it out, or recalibrate with it."
+            )
+        for position, module in self._modules.items():
+            load_weights(module, self._saved[position])

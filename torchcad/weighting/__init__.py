@@ -1,0 +1,19 @@
+"""Weight estimators: the ratio of the test to the calibration density, for covariate shift."""
+
+from ._base import KnownWeights
+from ._estimators import (
+    BootstrapBaggedWeightEstimator,
+    SklearnWeightEstimator,
+    TorchWeightEstimator,
+    forest_weight_estimator,
+    logistic_weight_estimator,
+)
+
+__all__ = [
+    "BootstrapBaggedWeightEstimator",
+    "KnownWeights",
+    "SklearnWeightEstimator",
+    "TorchWeightEstimator",
+    "forest_weight_estimator",
+    "logistic_weight_estimator",
+]
