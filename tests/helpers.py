@@ -8,6 +8,10 @@ import torch
 from torch import nn
 
 ROOT = Path(__file__).parent.parent
+LOOPBACK = {
+    "MASTER_ADDR": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+}
 ignore_floor = pytest.mark.filterwarnings("ignore:Nothing was selected")
 
 

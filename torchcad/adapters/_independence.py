@@ -13,10 +13,15 @@ import torch
 from torch import Tensor
 
 from ._batches import batch_length, concatenate, map_columns, take_rows
+from ._running import is_out_of_memory
 from ._scorer import BatchFunction
 
 PROBE_ROWS = 32
 _REPEATS = 8  # tell a scorer's own noise from dependence
+_DEPENDS = (
+    "the detector's score for a sample depends on the rest of the batch, so calibration and test "
+    "scores are not comparable and p-values would be invalid."
+)
 
 
 class Probe:
@@ -47,17 +52,17 @@ class Probe:
         while length >= 4:
             try:
                 depends = _depends_on_batch(score, take_rows(self._batch, slice(length)), length)
-            except Exception:
-                # The calibration pass ran, so the scorer only cannot take a batch this large.
-                if length <= self._largest_batch:
+            except Exception as error:
+                if is_out_of_memory(error) or length > self._largest_batch:
+                    length //= 2
+                    continue
+                # Regrouping may break a structured batch, such as one sorted by length.
+                if not isinstance(self._batch, Tensor):
                     return
-                length //= 2
-                continue
+                raise ValueError(f"{_DEPENDS} It fails on a part of rows it has scored.") from error
             if depends:
                 raise ValueError(
-                    "the detector's score for a sample depends on the rest of the batch, so "
-                    "calibration and test scores are not comparable and p-values would be invalid. "
-                    "Look for a maximum, mean or normalisation over the batch dimension."
+                    f"{_DEPENDS} Look for a maximum, mean or normalisation over the batch."
                 )
             return
 

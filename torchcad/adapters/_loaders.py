@@ -72,7 +72,8 @@ def check_no_repeats(loader: DataLoader[Any]) -> None:
 
 def check_keeps_order(loader: DataLoader[Any]) -> None:
     """Results are matched to rows by position, so the loader must give all rows in order."""
-    if loader.drop_last or getattr(_batch_sampler(loader), "drop_last", False):
+    parts = (loader, _batch_sampler(loader), loader.sampler)
+    if any(getattr(part, "drop_last", False) for part in parts):
         raise ValueError(
             "the loader drops its last batch, so some samples would get no result. "
             "Use drop_last=False."

@@ -73,7 +73,9 @@ def _reconstruction_error(output: Any, inputs: Tensor, error: ErrorFunction) -> 
             f"the reconstruction must have the input's shape {tuple(inputs.shape)}, "
             f"got {tuple(reconstruction.shape)}"
         )
-    dtype = torch.float64 if torch.float64 in (reconstruction.dtype, inputs.dtype) else torch.float32
+    dtype = (
+        torch.float64 if torch.float64 in (reconstruction.dtype, inputs.dtype) else torch.float32
+    )
     reconstruction, inputs = reconstruction.to(dtype), inputs.to(dtype)
     if callable(error):
         errors = error(reconstruction, inputs)

@@ -1,0 +1,99 @@
+"""What every speed case gets: data on the device, timers for both sides, and the report."""
+
+import json
+import operator
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import torch
+from measure import Cost, host_peak, measure
+
+HERE = Path(__file__).parent
+HEADER = "| Work | torchcad | Beside | That takes | Result | Target |\n|---|---|---|---|---|---|"
+
+
+def _text(cost):
+    time = f"{cost.seconds:.2f} s"
+    for unit, scale in (("ms", 1e3), ("µs", 1e6)):
+        if cost.seconds * scale < 1000:
+            time = f"{cost.seconds * scale:.3g} {unit}"
+    return f"{time}, {cost.megabytes:.0f} MB" if cost.megabytes >= 1 else time
+
+
+class Harness:
+    def __init__(self, device, peer_python, quick):
+        self.device, self.peer_python, self.quick = torch.device(device), peer_python, quick
+        self.missed = []
+        self.peer_values = []
+
+    def size(self, count):
+        return max(count // 1000, 100) if self.quick else count
+
+    def normal(self, count):
+        return torch.randn(self.size(count), dtype=torch.float64).to(self.device)
+
+    def batch(self, count, share=0.02):
+        """Normal scores, of which ``share`` are anomalies."""
+        scores = self.normal(count)
+        return scores + 5 * (torch.rand(len(scores)) < share).to(self.device)
+
+    def _synchronize(self):
+        if self.device.type != "cpu":
+            getattr(torch, self.device.type).synchronize()
+
+    def _peak(self, work):
+        if self.device.type != "cuda":
+            return host_peak(work)
+        torch.cuda.reset_peak_memory_stats(self.device)
+        before = torch.cuda.memory_allocated(self.device)
+        work()
+        return (torch.cuda.max_memory_allocated(self.device) - before) / 1e6
+
+    def time(self, *works, repeats=7):
+        repeats = 1 if self.quick else repeats
+        costs = measure(*works, repeats=repeats, synchronize=self._synchronize, peak=self._peak)
+        return costs[0] if len(costs) == 1 else costs
+
+    def peer(self, name, *arguments, repeats=3):
+        """The cost of the same work, on the same numbers, in nonconform. None without a peer."""
+        if self.peer_python is None:
+            return None
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "arguments.npz")
+            np.savez(path, *(x.cpu().numpy() if torch.is_tensor(x) else x for x in arguments))
+            command = [self.peer_python, HERE / "peer.py", name, path, str(repeats)]
+            output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+        *cost, self.peer_values = json.loads(output)
+        return Cost(*cost)
+
+    def _row(self, work, ours, beside, theirs, result, target, is_met):
+        if not is_met:
+            self.missed.append(work)
+        cells = (work, ours, beside, theirs, result, target + ("" if is_met else ": **missed**"))
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+    def _compare(self, work, ours, beside, theirs, target, is_speedup):
+        if theirs is None:
+            return self._row(work, _text(ours), beside, "not run", "", "", True)
+        ratio = ours.seconds / theirs.seconds
+        ratio, holds = (1 / ratio, operator.ge) if is_speedup else (ratio, operator.le)
+        number = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
+        result = f"{number}× {'faster' if is_speedup else 'the time'}"
+        goal = "" if target is None else f"{'≥' if is_speedup else '≤'} {target:,}×"
+        is_met = target is None or holds(ratio, target)
+        return self._row(work, _text(ours), beside, _text(theirs), result, goal, is_met)
+
+    def faster(self, work, ours, beside, theirs, target=None):
+        self._compare(work, ours, beside, theirs, target, True)
+
+    def within(self, work, ours, beside, theirs, target=None):
+        self._compare(work, ours, beside, theirs, target, False)
+
+    def at_most(self, work, value, limit, unit):
+        self._row(work, "", "", "", f"{value:.3g}{unit}", f"≤ {limit:g}{unit}", not value > limit)
+
+
+def per_step(cost, steps):
+    return cost and Cost(cost.seconds / steps, 0)
