@@ -62,10 +62,11 @@ def ranks(run):
     rows = []
     for n, m in (
         (11, 10**6),
+        (11, 3 * 10**6),
         (1001, 10**5),
-        (1001, 3 * 10**5),
-        (10_001, 4 * 10**5),
-        (100_001, 4 * 10**6),
+        (1001, 6 * 10**5),
+        (10_001, 6 * 10**5),
+        (100_001, 5 * 10**6),
         (10**6 + 1, 10**6),
     ):
         for name, shape in shapes.items():
@@ -102,7 +103,7 @@ def detector(run):
         return torch.cat([(model(batch) - batch).square().mean(1) for batch in x.split(size)])
 
     ours, *loops = run.time(
-        lambda: calibrated.select(x), *(partial(bare, 2**k) for k in (12, 13, 14, 16))
+        lambda: calibrated.select(x), *(partial(bare, 2**k) for k in range(12, 17))
     )
     run.within("`detector.select`, 5·10⁶ rows", ours, "bare loop, best batch size", min(loops), 1.2)
 
@@ -219,8 +220,12 @@ def _stream(run, count, processes):
 
 
 def scale(run):
-    short, long, pair = _stream(run, 10**8, 1), _stream(run, 10**9, 1), _stream(run, 10**9, 2)
-    tenfold = short._replace(seconds=10 * short.seconds)
+    # Short runs before and after, so that both sides meet the machine's slow spells.
+    before, long, after = (_stream(run, count, 1) for count in (10**8, 10**9, 10**8))
+    tenfold, pair = (
+        Cost(5 * (before.seconds + after.seconds), before.megabytes),
+        _stream(run, 10**9, 2),
+    )
     run.within("`RankHistogram`, 10⁹ scores, one thread", long, "ten times 10⁸", tenfold, 1.1)
     run.at_most("its memory above the imports", long.megabytes, 300, " MB")
     run.faster("the same on two processes", pair, "one process", long)

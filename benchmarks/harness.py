@@ -2,6 +2,7 @@
 
 import json
 import operator
+import os
 import subprocess
 import tempfile
 from pathlib import Path
@@ -64,7 +65,8 @@ class Harness:
             path = Path(folder, "arguments.npz")
             np.savez(path, *(x.cpu().numpy() if torch.is_tensor(x) else x for x in arguments))
             command = [self.peer_python, HERE / "peer.py", name, path, str(repeats)]
-            output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+            quiet = os.environ | {"TQDM_DISABLE": "1"}
+            output = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=quiet).stdout
         *cost, self.peer_values = json.loads(output)
         return Cost(*cost)
 

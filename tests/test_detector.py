@@ -167,8 +167,9 @@ def hidden_cluster():
 
 
 def one_shifted_feature():
-    """Anomalies whose one odd feature drowns among a hundred."""
-    x, labels = batch_with_anomalies(200, 60, features=100, shift=0)
+    """Anomalies that are far out on one feature, but no farther from the centre than others."""
+    x, labels = batch_with_anomalies(200, 60, features=20, shift=0)
+    x[labels] *= 0.7
     x[:, 0] += 3 * labels
     return x, labels
 
@@ -177,7 +178,7 @@ def one_shifted_feature():
     ("make", "batch", "n"),
     [
         (lambda: RandomForestClassifier(15, max_depth=6), hidden_cluster, 600),
-        (lambda: nn.Linear(100, 1), one_shifted_feature, 3000),
+        (lambda: nn.Linear(20, 1), one_shifted_feature, 3000),
     ],
 )
 def test_adadetect_finds_what_a_one_class_detector_misses(make, batch, n):

@@ -74,12 +74,12 @@ DISTRIBUTIONS = {
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
 def test_grid_route_equals_numpy(name, or_equal):
     ordered = DISTRIBUTIONS[name](5000).sort().values
-    scores = torch.cat([DISTRIBUTIONS[name](300_000), ordered, -ordered])
+    scores = torch.cat([DISTRIBUTIONS[name](600_000), ordered, -ordered])
     if scores.is_floating_point():
         edges = [ordered.nextafter(ordered * 2), ordered.nextafter(-ordered)]
         scores = torch.cat([scores, *edges, torch.tensor(AWKWARD, dtype=scores.dtype)])
         ordered[-1] = math.inf
-    assert grid_search(ordered, len(scores), or_equal) is not None
+    assert grid_search(ordered, scores, or_equal) is not None
     expected = np.searchsorted(ordered.numpy(), scores.numpy(), "right" if or_equal else "left")
     assert_equal(count_below(ordered, scores, or_equal=or_equal), expected)
 
@@ -87,7 +87,7 @@ def test_grid_route_equals_numpy(name, or_equal):
 @pytest.mark.parametrize("values", [[1.0], [0.0, 1.0], [-math.inf, math.inf], [-1e308, 1e308]])
 def test_large_batches_with_degenerate_calibrations(values):
     calibration = torch.tensor(values, dtype=torch.float64).repeat(100)
-    scores = torch.cat([normal(300_000), calibration])
+    scores = torch.cat([normal(600_000), calibration])
     expected = (1 + (calibration[:, None] >= scores).sum(0)).double() / (len(calibration) + 1)
     assert_equal(p_values(calibration, scores), expected)
 
@@ -125,7 +125,7 @@ def test_a_generator_leaves_the_global_one_alone_and_moves_on():
 
 
 def test_unvalidated_nan_gives_nan():
-    scores = normal(300_000)
+    scores = normal(600_000)
     scores[7] = math.nan
     assert p_values(normal(1000), scores, validate=False).isnan().nonzero().tolist() == [[7]]
 

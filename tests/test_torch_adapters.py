@@ -86,13 +86,13 @@ def test_scoring_is_frozen_and_restores_each_mode(device):
     watch = Apply(lambda x: seen.append((watch.training, torch.is_grad_enabled(), len(x))) or x)
     model = nn.Sequential(nn.BatchNorm1d(4), nn.Dropout(), nn.Dropout().eval(), watch).to(device)
     before, modes = copy.deepcopy(model.state_dict()), [x.training for x in model.modules()]
-    detector = ConformalDetector(model).calibrate(torch.randn(50_000, 4) + 3)
+    detector = ConformalDetector(model).calibrate(torch.randn(100_000, 4) + 3)
     with pytest.raises(ValueError, match="NaN"):
         detector.select(torch.full((2, 4), torch.nan))
     assert [x.training for x in model.modules()] == modes
     torch.testing.assert_close(model.state_dict(), before)
     assert not any(training or grad for training, grad, _ in seen)
-    assert device.type != "cpu" or max(rows for *_, rows in seen) < 50_000
+    assert device.type != "cpu" or max(rows for *_, rows in seen) < 100_000
 
 
 @pytest.mark.parametrize("wrap", [lambda x: x, lambda x: DataLoader(TensorDataset(x), 64)])

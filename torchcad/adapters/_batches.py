@@ -124,9 +124,9 @@ def move_input(values: Tensor, device: torch.device, dtype: torch.dtype | None) 
 
 
 def move_batch(
-    batch: Any, device: torch.device, dtype: torch.dtype | None, *, cast_integers: bool
+    batch: Any, device: torch.device, dtype: torch.dtype | None, *, cast_integers: bool, copy: bool
 ) -> Any:
-    """Copy a batch to a model. Integers other than the model's input, such as labels, stay so."""
+    """Bring a batch to a model. Integers other than the model's input, such as labels, stay so."""
     if not isinstance(batch, Tensor | list | tuple | Mapping) and not any(
         True for _ in _columns(batch)
     ):
@@ -145,6 +145,10 @@ def move_batch(
             target = (dtype or torch.get_default_dtype()) if cast_integers else torch.int64
         moved = move_input(values, device, target)
         # A model that works in place must not change the caller's data.
-        return moved.clone(memory_format=torch.contiguous_format) if moved is values else moved
+        return (
+            moved.clone(memory_format=torch.contiguous_format)
+            if copy and moved is values
+            else moved.contiguous()
+        )
 
     return map_columns(move, batch)

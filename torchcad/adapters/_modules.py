@@ -40,15 +40,19 @@ def resolve_device(device: Any) -> torch.device | None:
 class Feeder:
     """Brings batches to a module's device and dtype, as they are when it is made."""
 
-    def __init__(self, module: nn.Module, device: torch.device | None = None) -> None:
+    def __init__(
+        self, module: nn.Module, device: torch.device | None = None, *, copy: bool = True
+    ) -> None:
         self.device, self.dtype = module_device(module) or device, module_dtype(module)
-        self.cast_integers = not reads_tokens(module)
+        self.cast_integers, self.copy = not reads_tokens(module), copy
 
     def __call__(self, batch: Any) -> Any:
         # A module without tensors runs wherever its input is.
         first = batch[0] if isinstance(batch, list | tuple) and batch else batch
         device = self.device or (first.device if isinstance(first, Tensor) else CPU)
-        return move_batch(batch, device, self.dtype, cast_integers=self.cast_integers)
+        return move_batch(
+            batch, device, self.dtype, cast_integers=self.cast_integers, copy=self.copy
+        )
 
 
 @contextmanager

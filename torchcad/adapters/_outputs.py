@@ -85,8 +85,8 @@ def _reconstruction_error(output: Any, inputs: Tensor, error: ErrorFunction) -> 
                 f"{tuple(errors.shape)}. Use reduction='none'."
             )
     else:
-        difference = reconstruction - inputs
-        errors = difference * difference if error == "mse" else difference.abs()
+        loss = nn.functional.mse_loss if error == "mse" else nn.functional.l1_loss
+        errors = loss(reconstruction, inputs, reduction="none")
     return errors.flatten(1).mean(1) if errors.dim() > 1 else errors
 
 

@@ -115,5 +115,5 @@ def map_batches(
 
 def row_limit(device: torch.device, batch_size: int | None = None) -> RowLimit:
     """Batches that keep a CPU in its cache and an accelerator busy."""
-    elements, most = (2**20, 2**13) if device.type == "cpu" else (2**24, 2**16)
+    elements, most = (2**20, 2**15) if device.type == "cpu" else (2**24, 2**16)
     return lambda sample_size: batch_size or max(min(elements // sample_size, most), 1)

@@ -20,7 +20,7 @@ from ._modules import (
     module_device,
     trainable_copy,
 )
-from ._outputs import as_scores
+from ._outputs import ReconstructionError, as_scores, own_output, score_or_reconstruction
 from ._running import private_randomness, row_limit
 from ._samples import RowLimit, Rows
 from ._scorer import BatchFunction, Scorer, Task
@@ -77,7 +77,9 @@ class TorchScorer(Scorer):
             yield
 
     def _batch_function(self) -> BatchFunction:
-        feed = Feeder(self.module, self.pinned_device)
+        is_errors = self.rule is own_output and type(self.module) is ReconstructionError
+        copies_itself = is_errors or self.rule is score_or_reconstruction
+        feed = Feeder(self.module, self.pinned_device, copy=not copies_itself)
         return lambda batch: self.rule(self.module, feed(batch))
 
     @contextmanager

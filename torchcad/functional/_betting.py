@@ -27,18 +27,22 @@ def power_mixture_bets(
     p_values: Tensor, coefficients: Tensor, memory: Tensor
 ) -> tuple[Tensor, Tensor]:
     """``memory`` holds the steps so far and their sum of log p; ``coefficients`` is ``(2, K)``."""
-    increments = torch.stack([torch.ones_like(p_values), p_values.log()], -1)
-    totals = torch.cat([memory[..., None, :], increments], -2).cumsum(-2)
+    increments = torch.constant_pad_nd(p_values.log().unsqueeze(-1), (1, 0), 1.0)
+    totals = torch.cat([memory.unsqueeze(-2), increments], -2).cumsum_(-2)
     rows = max(2 * block_size(p_values.device) // coefficients.shape[1], 2)
     if totals.numel() <= 2 * rows:
-        return (totals @ coefficients).logsumexp(-1).diff(), totals[..., -1, :]
+        return _log_total_capital(totals, coefficients).diff(), totals.select(-2, -1)
     path = totals.new_empty(totals.shape[:-1])
     for block, part in zip(totals.view(-1, 2).split(rows), path.view(-1).split(rows), strict=True):
-        capital = block @ coefficients
-        top = capital.amax(-1, keepdim=True)
-        # logsumexp with a floor that changes no sum, but keeps exp off its slow path for underflow.
-        part.copy_(capital.sub_(top).clamp_(min=-100).exp_().sum(-1).log_().add_(top[:, 0]))
-    return path.diff(), totals[..., -1, :]
+        part.copy_(_log_total_capital(block, coefficients))
+    return path.diff(), totals.select(-2, -1)
+
+
+def _log_total_capital(totals: Tensor, coefficients: Tensor) -> Tensor:
+    capital = totals @ coefficients
+    top = capital.amax(-1, keepdim=True)
+    # logsumexp with a floor that changes no sum, but keeps exp off its slow path for underflow.
+    return capital.sub_(top).clamp_min_(-100.0).exp_().sum(-1).log_().add_(top.squeeze(-1))
 
 
 def jumper_bets(p_values: Tensor, jump: float, shares: Tensor) -> tuple[Tensor, Tensor]:

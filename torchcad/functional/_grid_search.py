@@ -15,18 +15,23 @@ from torch import Tensor
 Grid = Callable[[Tensor, Tensor], Tensor]  # scores and a buffer like them, to int32 cells
 
 # The table repays its construction only when this many scores share each entry.
-_SCORES_PER_CALIBRATION_POINT = 32
+_SCORES_PER_CALIBRATION_POINT = 48
 _SCORES_PER_CELL = 8
-_MIN_SCORES = 2**18
+_MIN_SCORES = 2**19
 _MIN_CELLS = 2**15
 
 
 def grid_search(
-    ordered: Tensor, n_scores: int, or_equal: bool
+    ordered: Tensor, scores: Tensor, or_equal: bool
 ) -> Callable[[Tensor], Tensor] | None:
     """Return a faster ``searchsorted`` into ``ordered``, or None where none would pay."""
-    n = len(ordered)
-    if n_scores < max(_MIN_SCORES, _SCORES_PER_CALIBRATION_POINT * n) or not 16 <= n < 2**28:
+    n, n_scores = len(ordered), scores.numel()
+    if n_scores < max(_MIN_SCORES, _SCORES_PER_CALIBRATION_POINT * n) or not 128 <= n < 2**28:
+        return None
+    # One step costs about as much as four perfectly predicted steps of searchsorted.
+    most_in_a_cell = 2 ** (n.bit_length() // 4) - 1
+    has_long_ties = (ordered[most_in_a_cell:] == ordered[:-most_in_a_cell]).any()
+    if has_long_ties or _is_predictable(ordered, scores):
         return None
     cells = min(max(8 * n, _MIN_CELLS), n_scores // _SCORES_PER_CELL)
     # The end cells absorb one stray extreme each, which would otherwise stretch the grid.
@@ -37,10 +42,9 @@ def grid_search(
     buffer = torch.empty_like(ordered)
     crowds = [(grid(ordered, buffer).bincount(minlength=cells + 1), grid) for grid in grids]
     counts, grid = min(crowds, key=lambda crowd: int(crowd[0].max()))
-    n_steps = int(counts.max()).bit_length()
-    # One step costs about as much as four perfectly predicted steps of searchsorted.
-    if 4 * n_steps > n.bit_length():
+    if (fullest := int(counts.max())) > most_in_a_cell:
         return None
+    n_steps = fullest.bit_length()
 
     starts = (counts.cumsum(0) - counts).int()
     top = torch.inf if ordered.is_floating_point() else torch.iinfo(ordered.dtype).max
@@ -60,6 +64,14 @@ def grid_search(
         return (position.clamp_(max=n) if or_equal else position).view(scores.shape)
 
     return search
+
+
+def _is_predictable(ordered: Tensor, scores: Tensor) -> bool:
+    """Whether neighbours mostly rank alike, as in sorted data, so that no branch is missed."""
+    starts = torch.arange(0, scores.numel() - 1, scores.numel() // 128, device=scores.device)
+    pairs = scores.take(torch.stack([starts, starts + 1])).to(ordered.dtype)
+    first, second = torch.searchsorted(ordered, pairs)
+    return 2 * int(((first - second).abs() <= 1).sum()) > len(starts)
 
 
 def _even_grid(ends: Tensor, cells: int) -> Grid | None:

@@ -54,8 +54,11 @@ def tail_share(
     above: Tensor | None = None,
     draws: Tensor | None = None,
 ) -> Tensor:
-    """The p-value from the counts or weights at least as high as, and above, a score."""
-    share = at_least.to(widest_float(at_least.device), copy=True)
+    """The p-value from the counts or weights at least as high as, and above, a score.
+
+    A float ``at_least`` is overwritten.
+    """
+    share = at_least.to(widest_float(at_least.device))
     if above is None or draws is None:
         return share.add_(own).div_(total + own)
     return share.sub_(above).add_(own).mul_(draws).add_(above).div_(total + own).clamp_(max=1)
@@ -83,13 +86,16 @@ def sorted_p_values(
     below = counter(ordered, scores)
     not_above = counter(ordered, scores, or_equal=True) if randomized else None
     if mass is None:
-        tail, total = None, torch.full((), n, device=device)
+        tail, total = None, torch.full((), n, dtype=widest_float(device), device=device)
     else:
         tail = to_device(mass.tail, device)
         total = tail[0] if tail.dim() == 1 else tail[..., :1]
 
     def from_position(position: Tensor) -> Tensor:
-        return position.neg_().add_(n) if tail is None else lookup(tail, position)
+        if tail is not None:
+            return lookup(tail, position)
+        counts = position.to(total.dtype)
+        return torch.sub(total, counts, out=counts)
 
     def share(block: Tensor, block_weights: Tensor | None) -> Tensor:
         at_least = from_position(below(block))

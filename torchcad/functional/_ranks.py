@@ -11,6 +11,9 @@ from ._blocks import blockwise, broadcast_rows
 from ._grid_search import grid_search
 from ._numerics import comparable, comparable_dtype, float64_device, is_traced, round_toward
 
+# Below this size, joining the blocks would cost more than whole temporaries do.
+_WORTH_BLOCKS = 2**21
+
 
 def _aligned(reference: Tensor, scores: Tensor, *, up: bool) -> Tensor:
     dtype = comparable_dtype(scores.dtype)
@@ -29,12 +32,12 @@ def counter(
     ordered = _aligned(ordered, scores, up=or_equal)
     fast = None
     if ordered.dim() == 1 and scores.device.type == "cpu" and not is_traced():
-        fast = grid_search(ordered, scores.numel(), or_equal)
+        fast = grid_search(ordered, scores, or_equal)
 
     def count(block: Tensor) -> Tensor:
         block = comparable(block)
         if fast is not None:
-            return fast(block)
+            return blockwise(fast, block)
         rows, block = (ordered, block) if ordered.dim() == 1 else broadcast_rows(ordered, block)
         return torch.searchsorted(rows.contiguous(), block.contiguous(), right=or_equal)
 
@@ -45,7 +48,7 @@ def map_scores(
     function: Callable[..., Tensor], ordered: Tensor, scores: Tensor, *others: Tensor | None
 ) -> Tensor:
     """Run ``function`` in blocks, unless each row has a calibration of its own."""
-    if ordered.dim() == 1:
+    if ordered.dim() == 1 and not is_traced() and scores.numel() > _WORTH_BLOCKS:
         return blockwise(function, scores, *others)
     return function(scores, *others)
 

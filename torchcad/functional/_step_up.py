@@ -73,6 +73,10 @@ def select_by_rank(ordered: Tensor, scores: Tensor, table: Tensor, level: float)
     if ordered.dim() > 1 or scores.dim() > 1:
         return step_up_ranks(count_at_least(ordered, scores), table, level)
     n_ranks = max(int((table <= level).sum()), 1)
+    # BH selects no more than these candidates, which rules most of their ranks out in turn.
+    n_candidates = int(exceeds(scores, ordered[-n_ranks:][:1]).count_nonzero())
+    needs = required_discoveries(table[:n_ranks], level, len(scores))
+    n_ranks = max(int((needs <= n_candidates).sum()), 1)
     counts = rank_counts(ordered, scores, n_ranks)
     return flag_up_to(ordered, scores, last_selected_rank(counts, table, level, len(scores)))
 

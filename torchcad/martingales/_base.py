@@ -168,8 +168,7 @@ class BettingMartingale(Martingale):
         log_bets, memory = self.log_bets(p_values, state[..., split:])
         if log_bets.shape == (1,) and log_bets.is_cpu:
             values, carried = step_statistics(log_bets.item(), state.tolist()[:split], step)
-            packed = _from_floats([*values, *carried, *memory.tolist()])
-            return packed[:split, None], packed[split:]
+            return _from_floats(values).unsqueeze(-1), _from_floats(carried + memory.tolist())
         logs, carry = advance_statistics(log_bets, state[..., :split], step)
         return logs, torch.cat([carry, memory], -1)
 
