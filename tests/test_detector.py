@@ -169,8 +169,8 @@ def hidden_cluster():
 def one_shifted_feature():
     """Anomalies that are far out on one feature, but no farther from the centre than others."""
     x, labels = batch_with_anomalies(200, 60, features=20, shift=0)
-    x[labels] *= 0.7
-    x[:, 0] += 3 * labels
+    x[labels] *= 0.5
+    x[:, 0] += 4 * labels
     return x, labels
 
 

@@ -157,6 +157,10 @@ def test_calibrates_before_teardown_and_after_resuming_a_finished_run(tmp_path):
         def on_train_end(self):
             events.append(len(callback.detector.layer_.calibration_scores))
 
+        def cpu(self):
+            events.append("left the device")
+            return super().cpu()
+
     events, callback, last = [], ConformalCallback(), ModelCheckpoint(save_last=True)
     trainer(tmp_path, callback, last).fit(Watched(), Data())
     assert (
@@ -165,7 +169,7 @@ def test_calibrates_before_teardown_and_after_resuming_a_finished_run(tmp_path):
     )
     callback = ConformalCallback(filename="resumed.ckpt")
     trainer(tmp_path, callback).fit(model := Watched(), Data(), ckpt_path=last.last_model_path)
-    assert events == [99]
+    assert events == [99, "left the device", "left the device"]
     assert_calibrated_for(callback, model)
     assert Path(callback.checkpoint_path).is_file()
 

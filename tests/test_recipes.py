@@ -37,7 +37,7 @@ def data():
     [
         ({"strategy": Split(1_000), "seed": 42}, None, 0.2),
         ({"strategy": CrossValidation(k=10, mode="plus")}, 500, 0.2),
-        ({"strategy": CrossValidation.jackknife(mode="plus")}, 60, 0.3),
+        ({"strategy": CrossValidation.jackknife(mode="plus")}, 200, 0.2),
         ({"strategy": JackknifeBootstrap(n_bootstraps=100, mode="plus")}, 500, 0.2),
         ({"strategy": Split(1_000), "estimation": Empirical()}, None, 0.2),
         (

@@ -126,6 +126,10 @@ def plot_martingale(trace: MartingaleTrace, *, stream: int = 0, ax: Axes | None 
     logs, start = trace._logs.reshape(len(ALARMS), -1, length)[:, stream], trace.step - length + 1
     width = math.ceil(length / _POINTS)
     ax = _axes(ax, "step", "log10 of the statistic")
+    ax.set_yscale(
+        "symlog", linthresh=10, linscale=2
+    )  # paths run to thousands; thresholds are near 0
+    ax.yaxis.set_major_formatter("{x:g}")
     for position, name in enumerate(ALARMS):
         if thresholds and name not in thresholds:
             continue

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .._containers import as_tensor
 from .._seeds import seeded
+from ..functional._logistic import class_balance
 from ..functional._numerics import CPU
 from ._estimators import seeded_copy, to_array
 from ._modules import Feeder, evaluating, learning, trainable_copy
@@ -77,8 +78,7 @@ def fit_module_logits(
     device = feed.device or inputs.device
     with private_randomness(seed, device), learning(device):
         targets = labels.to(device).float()
-        share = targets.mean()
-        balance = 0.5 * (targets / share + (1 - targets) / (1 - share))
+        balance = class_balance(targets)
         optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], lr=lr)
         for _ in range(epochs):
             order = torch.randperm(len(inputs), generator=generator)

@@ -12,6 +12,12 @@ _MAX_CG_STEPS = 48
 _STEP_SIZES = 12
 
 
+def class_balance(targets: Tensor) -> Tensor:
+    """Sample weights that average 1 and give each of the two classes half the total."""
+    share = targets.mean()
+    return 0.5 * (targets / share + (1 - targets) / (1 - share))
+
+
 def fit_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
     """Minimise the balanced log loss plus ``penalty / 2`` times the squared slopes.
 
@@ -20,8 +26,7 @@ def fit_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
     """
     design = torch.cat([features, features.new_ones(len(features), 1)], 1)
     targets = labels.to(design.dtype)
-    share = targets.mean()
-    balance = 0.5 * (targets / share + (1 - targets) / (1 - share))
+    balance = class_balance(targets)
     ridge = torch.cat([design.new_full((features.shape[1],), penalty), design.new_zeros(1)])
     sizes = 0.5 ** torch.arange(_STEP_SIZES, device=design.device).to(design.dtype)
     signs, coefficients = 1 - 2 * targets, torch.zeros_like(ridge)
