@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import torch
@@ -85,11 +86,7 @@ def ranks(run):
 
 def _autoencoder():
     sizes = [9, 32, 4, 32, 9]
-    layers = [
-        part
-        for pair in zip(sizes, sizes[1:], strict=False)
-        for part in (nn.Linear(*pair), nn.ReLU())
-    ]
+    layers = [part for pair in pairwise(sizes) for part in (nn.Linear(*pair), nn.ReLU())]
     return nn.Sequential(*layers[:-1])
 
 

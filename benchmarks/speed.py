@@ -17,11 +17,10 @@ parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
 parser.add_argument("--quick", action="store_true", help="tiny sizes, whose ratios mean nothing")
 options = parser.parse_args()
 
+threads = torch.get_num_threads()
 warnings.simplefilter("ignore", ConformalWarning)
 run = Harness(options.device, options.peer_python, options.quick)
-print(
-    f"torch {torch.__version__} on {run.device}, {platform.machine()}, {torch.get_num_threads()} threads\n"
-)
+print(f"torch {torch.__version__} on {run.device}, {platform.machine()}, {threads} threads\n")
 print(HEADER)
 for name in options.only:
     torch.manual_seed(0)

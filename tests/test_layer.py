@@ -86,7 +86,7 @@ def test_threshold_is_p_at_most_alpha(device, estimation, alpha):
 def test_threshold_below_the_floor_warns_and_flags_nothing():
     layer = ConformalLayer().calibrate(normal(9))
     with pytest.warns(ConformalWarning, match="at least 19 are"):
-        assert not math.inf > layer.threshold(0.05)  # noqa: SIM201
+        assert not math.inf > layer.threshold(0.05)
 
 
 def test_floor_warns_once_with_a_size_that_does():
