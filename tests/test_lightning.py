@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import lightning.pytorch as pl
+import numpy as np
 import pytest
 import pytorch_lightning
 import torch
@@ -150,6 +151,13 @@ def test_transfer_hooks_run_without_augmentation(on_datamodule, tmp_path):
     for detector in (callback.detector, torchcad.load(callback.checkpoint_path, **options)):
         assert_equal(detector.score_samples(loader(TEST)), callback.result.scores)
     assert_equal(callback.result.scores, 2 * TEST[:, 1] + 1)
+    if on_datamodule:
+        with pytest.raises(ValueError, match="datamodule hooks"):
+            trainer(tmp_path, callback).predict(model, loader(TEST))
+        assert callback.result is None
+        with pytest.raises(RuntimeError, match="no matching calibration"):
+            fresh = trainer(tmp_path, ConformalCallback(score=second_feature))
+            fresh.predict(model, loader(TEST), ckpt_path=callback.checkpoint_path)
 
 
 def test_calibrates_before_teardown_and_after_resuming_a_finished_run(tmp_path):
@@ -212,9 +220,10 @@ def test_a_checkpoint_loaded_underfoot_is_recalibrated(stage, tmp_path):
     best, callback, model = ModelCheckpoint(monitor="epoch_number"), ConformalCallback(), Model()
     run = trainer(tmp_path, callback, best)
     run.fit(model, Data())
-    before = callback.detector.layer_.calibration_scores
+    before, trained = callback.detector.layer_.calibration_scores, callback.checkpoint_path
     getattr(run, stage)(model, loader(TEST), ckpt_path="best")
     assert not torch.equal(callback.detector.layer_.calibration_scores, before)
+    assert_equal(torchcad.load(trained, module=Model()).layer_.calibration_scores, before)
     assert_calibrated_for(callback, Model.load_from_checkpoint(best.best_model_path))
     assert_calibrated_for(callback, Model.load_from_checkpoint(callback.checkpoint_path))
 
@@ -226,7 +235,7 @@ def test_predict_alone_calibrates_restores_or_raises(tmp_path):
     assert_calibrated_for(callback, model)
     run.save_checkpoint(tmp_path / "later.ckpt")
     for path in (callback.checkpoint_path, tmp_path / "later.ckpt"):
-        restored, fresh = ConformalCallback(), Model()
+        restored, fresh = ConformalCallback(alpha=0.3), Model()
         trainer(tmp_path, restored).predict(fresh, loader(TEST), ckpt_path=path, weights_only=True)
         assert_equal(restored.result.p_values, callback.result.p_values)
     fresh.net[0].bias.data += 1
@@ -254,9 +263,62 @@ def test_scores_keep_their_precision(precision, score, tmp_path):
         assert_equal(detector.score_samples(loader(CALIBRATION)), callback.result.scores)
 
 
-@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn", "ddp_fork"])
 def test_two_processes(strategy, tmp_path):
     output = run_python(
         "-m", "tests.workers.lightning", strategy, tmp_path, env=os.environ | LOOPBACK
     )
     assert output.count("all checks ran") == (2 if strategy == "ddp" else 1)
+
+
+def test_lambdas_coexist_and_do_not_share_a_calibration(tmp_path):
+    scores = [
+        lambda m, b: m(b[0]).mean(1),
+        lambda m, b: m(b[0]).sum(1),
+        lambda m, b: m(b[0]).amax(1),
+    ]
+    callbacks = [ConformalCallback(score=score) for score in scores[:2]]
+    trainer(tmp_path, *callbacks).fit(Model(), Data())
+    with pytest.raises(RuntimeError, match="no matching calibration"):
+        other = trainer(tmp_path, ConformalCallback(score=scores[2]))
+        other.predict(Model(), loader(TEST), ckpt_path=callbacks[0].checkpoint_path)
+
+
+class Centred(Model):
+    def __init__(self, scale=1.0):
+        super().__init__()
+        self.save_hyperparameters()
+        self.centre = 0.0
+
+    def on_train_start(self):
+        self.centre = 5.0
+
+    def on_save_checkpoint(self, checkpoint):
+        checkpoint["centre"] = self.centre
+
+    def on_load_checkpoint(self, checkpoint):
+        self.centre = checkpoint["centre"]
+
+    def anomaly_score(self, batch):
+        return self.hparams.scale * batch[0][:, 0] - self.centre
+
+
+def test_the_modules_own_state_and_hyperparameters_are_kept(tmp_path):
+    trainer(tmp_path, callback := ConformalCallback()).fit(Centred(np.float64(3)), Data())
+    for module in (Centred(3.0), Centred.load_from_checkpoint(callback.checkpoint_path)):
+        assert_equal(
+            torchcad.load(callback.checkpoint_path, module=module).score_samples(TEST),
+            3 * TEST[:, 0] - 5,
+        )
+
+
+def test_any_iterables_and_limited_runs(tmp_path):
+    class Batches:
+        def __iter__(self):
+            return iter(loader(TEST[:20]))
+
+    model, callback = Model(), ConformalCallback(CALIBRATION)
+    trainer(tmp_path, callback).predict(model, [loader(TEST), Batches()])
+    assert [len(result.scores) for result in callback.result] == [41, 20]
+    with pytest.warns(ConformalWarning, match="1 of 3 batches"):
+        trainer(tmp_path, callback, limit_predict_batches=1).predict(model, loader(TEST))

@@ -7,6 +7,7 @@ import torch
 
 from torchcad.martingales import (
     AlarmConfig,
+    BettingMartingale,
     MixtureMartingale,
     PluginMartingale,
     PowerMartingale,
@@ -164,3 +165,18 @@ def test_false_alarm_bounds_and_power(device, rule):
         else:
             assert first.masked_fill(first < 0, 400).double().mean() + 1 >= 20
         assert (changed.first_alarm(name) >= 0).all()
+
+
+def test_a_custom_rule_that_can_lose_everything():
+    class Linear(BettingMartingale):
+        def __init__(self, slope, **options):
+            super().__init__(**options)
+            self.slope = torch.nn.Parameter(torch.tensor(slope), requires_grad=False)
+
+        def log_bets(self, p_values, memory):
+            return (1 + self.slope * (0.5 - p_values)).log(), memory
+
+    first, resumed = Linear(2.0, alarm_config=AlarmConfig(cusum_threshold=3)), Linear(0.0)
+    assert first.update_many([1, 0.25, 0.25]).cusum.tolist() == pytest.approx([0, 1.5, 2.25])
+    resumed.load_state_dict(first.state_dict())
+    assert resumed.update(0.25).triggered_alarms == ("cusum",)

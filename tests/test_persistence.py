@@ -252,3 +252,30 @@ def test_state_dicts_of_format_1_open():
     monitor.load_state_dict(states["monitor"])
     state = monitor.update(4.5)
     assert state.step == 4 and 1 / 8 < state.p_value <= 2 / 8
+
+
+def test_other_code_with_the_same_weights_is_noticed(tmp_path):
+    def network(slope):
+        return nn.Sequential(nn.Linear(4, 16), nn.LeakyReLU(slope), nn.Linear(16, 1))
+
+    tc.ConformalDetector(tc.TorchDetector(network(0.9), lambda m, x: m(x))).calibrate(
+        torch.randn(20, 4)
+    ).save(tmp_path / "file")
+    for module, function in ((network(0.01), lambda m, x: m(x)), (network(0.9), score)):
+        before = copy.deepcopy(module.state_dict())
+        with pytest.raises(ValueError, match="other scores for the same samples"):
+            tc.load(tmp_path / "file", module=module, score=function)
+        torch.testing.assert_close(module.state_dict(), before)
+
+
+def test_lazy_modules_load_and_unsafe_state_is_refused(tmp_path):
+    class Extra(nn.Linear):
+        def get_extra_state(self):
+            return np.ones(2)
+
+    x, module = torch.randn(20, 4), nn.Sequential(nn.Linear(4, 1))
+    tc.ConformalDetector(module).calibrate(x).save(tmp_path / "file")
+    loaded = tc.load(tmp_path / "file", module=nn.Sequential(nn.LazyLinear(1)))
+    assert_equal(loaded.score_samples(x), module(x).detach()[:, 0])
+    with pytest.raises(TypeError, match="_extra_state must be tensors"):
+        tc.ConformalDetector(Extra(4, 1)).calibrate(x).save(tmp_path / "file")

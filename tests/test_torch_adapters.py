@@ -251,3 +251,12 @@ def test_an_adapter_works_on_its_own():
     assert_equal(scores_of(model, x), model.decision_function(x))
     model.set_params(module=autoencoder(), standardize=False)
     assert_equal(scores_of(model, x), ReconstructionError(model.module)(x).detach())
+
+
+def test_rounding_does_not_lift_a_recurring_sample_above_its_copies():
+    model = Apply(lambda x: x[:, 0] * (1 + 5e-7 * (len(x) == 1)), nn.Linear(1, 1))
+    detector = ConformalDetector(model).calibrate(torch.ones(99, 1))
+    assert detector.compute_p_value([1.0]) == 1
+    nn.init.ones_(model.inner.weight), nn.init.zeros_(model.inner.bias)
+    detector.calibrate(torch.tensor([[1.0], [2.0], [3.0]]).repeat(33, 1))
+    assert [detector.compute_p_value([x]) for x in (3.0, 3.001, 2.0)] == [0.34, 0.01, 0.67]

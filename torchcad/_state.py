@@ -77,7 +77,7 @@ class ExactModule(nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        names = {*self._buffers, "settings"}
+        names = {*self._buffers, *self._parameters, "settings"}
         given = {key[len(prefix) :].split(".")[0] for key in state_dict if key.startswith(prefix)}
         unexpected_keys.extend(prefix + name for name in sorted(given - names - set(self._modules)))
         if missing := sorted(names - given):
@@ -93,3 +93,5 @@ class ExactModule(nn.Module):
         if self._home is not None:
             buffers = {name: place(value, self._home) for name, value in buffers.items()}
         self._restore(settings, buffers)
+        for name, parameter in self.named_parameters(recurse=False):
+            parameter.data.copy_(state_dict[prefix + name])

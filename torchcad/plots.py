@@ -103,7 +103,9 @@ def plot_bh(p_values: Any, alpha: float | None = None, *, ax: Axes | None = None
     """Sorted p-values against the BH line. ``alpha`` defaults to a result's own, or to 0.05."""
     alpha = getattr(p_values, "alpha", 0.05) if alpha is None else alpha
     values = _p_values(p_values)
-    m, n_selected = len(values), int(bh(values, alpha).sum())
+    is_own = isinstance(p_values, ConformalResult) and alpha == p_values.alpha
+    selected = p_values.selected if is_own else bh(values, alpha)
+    m, n_selected = len(values), int(selected.sum())
     ranks = torch.logspace(0, math.log10(m), _POINTS, dtype=torch.float64).round().long()
     ranks = torch.cat([ranks, torch.tensor([n_selected, n_selected + 1])]).clamp(1, m).unique()
     ordered = to_numpy(values).copy()

@@ -83,8 +83,13 @@ with pytest.raises(ValueError, match="calibration must be the same"):
     distributed.RankHistogram(ConformalLayer().calibrate(calibration[rank:])).all_reduce()
 assert len(layer.calibration_scores) == 2000
 
+resumed = distributed.RankHistogram(layer).merge(counts).update(scores).all_reduce()
+assert resumed.total == 3001 * (1 + world)
+
 last = dist.new_group([world - 1])
 if rank == world - 1:
+    with pytest.raises(ValueError, match="one group"):
+        resumed.all_reduce(last)
     assert torch.equal(
         distributed.select(layer, scores, 0.1, group=last), layer.select(scores, 0.1)
     )

@@ -19,7 +19,7 @@ from ._modules import learning, module_dtype, trainable_copy
 from ._outputs import ErrorFunction, ReconstructionError, own_output
 from ._running import is_out_of_memory, private_randomness, progress_bar
 from ._samples import Rows
-from ._scorer import BatchFunction, Task
+from ._scorer import BatchFunction, Effort, Task
 from ._stacking import Stack, standardized
 from ._torch_scorer import TorchScorer
 
@@ -92,16 +92,11 @@ class AutoencoderScorer(TorchScorer):
             yield score
 
     def train(
-        self,
-        rows: Rows,
-        tasks: Iterable[Task],
-        n_tasks: int,
-        n_jobs: int | None,
-        progress: bool | None,
+        self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
     ) -> Iterator[Any]:
         size = self._group_size(rows) if self.recipe.vectorize and n_tasks > 1 else 1
         # An ensemble's bar counts models, and is drawn by the caller.
-        progress = progress if n_tasks == 1 else False
+        progress = effort.progress if n_tasks == 1 else False
         # Members with equally many rows take the same steps, so none needs padding or a mask.
         for _, alike in groupby(tasks, key=lambda task: len(task.rows)):
             waiting: list[Task] = []

@@ -25,7 +25,7 @@ from ._outputs import (
 from ._running import map_batches
 from ._samples import read_samples
 from ._schema import Schema
-from ._scorer import POLARITIES, Scorer, Task, is_reversed
+from ._scorer import POLARITIES, Effort, Scorer, Task, is_reversed
 from ._torch_scorer import ScoreFunction, TorchScorer, TrainFunction
 
 _Self = TypeVar("_Self", bound="ModuleDetector")
@@ -67,7 +67,7 @@ class ModuleDetector(Settings):
         if len(rows) == 0:
             raise ValueError("x is empty: expected at least one training sample")
         task = Task(torch.arange(len(rows)), draw_seed())
-        (scorer,) = self._scorer(None, trained=False).train(rows, [task], 1, None, None)
+        (scorer,) = self._scorer(None, trained=False).train(rows, [task], 1, Effort())
         rows.schema.is_frozen = True
         self._trained, self.module_ = (scorer.learned(), rows.schema), scorer.module
         return self

@@ -23,7 +23,7 @@ from ._batches import model_input
 from ._outputs import as_scores
 from ._running import private_randomness
 from ._samples import RowLimit, Rows
-from ._scorer import BatchFunction, Scorer, Task, is_reversed
+from ._scorer import BatchFunction, Effort, Scorer, Task, is_reversed
 
 _BATCH_DEPENDENT = {"CD", "COF", "COPOD", "DIF", "ECOD", "LMDD", "LOCI", "ROD", "SOD", "SOS"}
 _LIKELIHOOD_MODELS = {"KernelDensity", "PCA", "FactorAnalysis", "BernoulliRBM"}
@@ -173,12 +173,7 @@ class EstimatorScorer(Scorer):
         yield score
 
     def train(
-        self,
-        rows: Rows,
-        tasks: Iterable[Task],
-        n_tasks: int,
-        n_jobs: int | None,
-        progress: bool | None,
+        self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
     ) -> Iterator[EstimatorScorer]:
         # A pipeline may pick columns by name.
         columns = rows.schema.columns if isinstance(self.estimator, Pipeline) else None
@@ -186,7 +181,7 @@ class EstimatorScorer(Scorer):
             delayed(_fit)(self.estimator, self._data(rows.take(index), columns), seed, n_tasks > 1)
             for index, seed in tasks
         )
-        for model in Parallel(n_jobs if n_tasks > 1 else 1, return_as="generator")(jobs):
+        for model in Parallel(effort.n_jobs if n_tasks > 1 else 1, return_as="generator")(jobs):
             yield self.with_learned(estimator=model)
 
 

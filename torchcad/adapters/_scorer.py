@@ -18,6 +18,14 @@ BatchFunction = Callable[[Any], Tensor]
 POLARITIES = ("higher_is_anomalous", "higher_is_normal", "auto", None)
 
 
+class Effort(NamedTuple):
+    """Options that change how work is done, but not its result."""
+
+    batch_size: int | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
 class Task(NamedTuple):
     """One model to train."""
 
@@ -44,12 +52,7 @@ class Scorer:
         raise NotImplementedError
 
     def train(
-        self: _Self,
-        rows: Rows,
-        tasks: Iterable[Task],
-        n_tasks: int,
-        n_jobs: int | None,
-        progress: bool | None,
+        self: _Self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
     ) -> Iterator[_Self]:
         """Train one copy a task, in order. This scorer's own model is left as it is."""
         raise NotImplementedError

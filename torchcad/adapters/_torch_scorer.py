@@ -23,7 +23,7 @@ from ._modules import (
 from ._outputs import ReconstructionError, as_scores, own_output, score_or_reconstruction
 from ._running import private_randomness, row_limit
 from ._samples import RowLimit, Rows
-from ._scorer import BatchFunction, Scorer, Task
+from ._scorer import BatchFunction, Effort, Scorer, Task
 
 ScoreFunction = Callable[[Any, Any], Any]
 TrainFunction = Callable[[Any, Any], Any]
@@ -89,12 +89,7 @@ class TorchScorer(Scorer):
             yield lambda batch: self._oriented(as_scores(function(batch), batch_length(batch)))
 
     def train(
-        self,
-        rows: Rows,
-        tasks: Iterable[Task],
-        n_tasks: int,
-        n_jobs: int | None,
-        progress: bool | None,
+        self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
     ) -> Iterator[Any]:
         if self.train_function is None:
             raise ValueError(

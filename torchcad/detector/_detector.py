@@ -18,10 +18,11 @@ from ..adapters._detectors import adapt
 from ..adapters._running import RowBuffer, private_randomness
 from ..adapters._samples import Samples, read_calibration_samples, read_one_sample, read_samples
 from ..adapters._schema import Schema
+from ..adapters._scorer import Effort
 from ..functional._checks import check_integer
 from ..layer import ConformalLayer
 from ..resampling._ensemble import Ensemble
-from ..resampling._fitting import Effort, fit_strategy, score_held_out
+from ..resampling._fitting import fit_strategy, score_held_out
 from ..resampling._strategies import Strategy
 from ._combinations import check_one_frozen_model, check_parts, resolve_strategy
 from ._evidence import DerandomizedEvidence, Evidence, Procedure, WeightedEvidence

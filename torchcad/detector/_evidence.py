@@ -14,14 +14,14 @@ from .._warnings import warn
 from ..adapters._running import RowBuffer, map_batches, private_randomness
 from ..adapters._samples import Samples
 from ..adapters._schema import Schema
-from ..adapters._scorer import BatchFunction
+from ..adapters._scorer import BatchFunction, Effort
 from ..functional import e_bh, e_values
 from ..functional._checks import check_both_or_neither, check_choice, check_scores
 from ..functional._moments import effective_sample_size
 from ..functional._numerics import to_device
+from ..functional._ties import repeated_scores, snap_to
 from ..layer import ConformalLayer
 from ..resampling._ensemble import Ensemble
-from ..resampling._fitting import Effort
 from ..weighting._base import WeightEstimator
 from ._result import ConformalResult
 
@@ -55,6 +55,11 @@ class Evidence:
 
     def __post_init__(self) -> None:
         self.schema.is_frozen = True
+        is_network = self.ensemble.folds is None and bool(self.ensemble.members[0].weights())
+        self._repeated = repeated_scores(self.layer.calibration_scores) if is_network else None
+
+    def with_ties(self, scores: Tensor) -> Tensor:
+        return scores if self._repeated is None else snap_to(self._repeated, scores)
 
     def _map(self, samples: Samples, score: BatchFunction) -> Tensor:
         ensemble, effort = self.ensemble, self.effort
@@ -62,7 +67,7 @@ class Evidence:
         limit = ensemble.row_limit(effort.batch_size)
         with private_randomness(self.streams.optional_seed("scoring"), ensemble.device):
             scores = map_batches(samples, score, limit, ensemble.device, effort.progress)
-        return check_scores(scores, "x")
+        return self.with_ties(check_scores(scores, "x"))
 
     def scores(self, samples: Samples) -> Tensor:
         with self.ensemble.scoring() as score:

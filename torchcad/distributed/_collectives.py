@@ -22,6 +22,10 @@ def own_rank(group: Any) -> int:
     return dist.get_rank(group) if is_distributed() else 0
 
 
+def member_ranks(group: Any) -> list[int]:
+    return dist.get_process_group_ranks(group or dist.group.WORLD) if is_distributed() else [0]
+
+
 def all_sum(values: Tensor, group: Any) -> Tensor:
     total = values.clone()
     if is_distributed():

@@ -14,7 +14,7 @@ from ..functional._numerics import with_slack
 from ..functional._ranks import rank_threshold
 from ..functional._step_up import flag_up_to, last_selected_rank, rank_counts
 from ..layer import ConformalLayer
-from ._collectives import agreement, all_sum
+from ._collectives import agreement, all_sum, member_ranks
 
 
 class RankHistogram(ExactModule):
@@ -47,6 +47,7 @@ class RankHistogram(ExactModule):
         self.__dict__["_layer"] = layer  # not a submodule: the counts are saved without it
         self._calibration = layer._identity()
         self._home = self._ordered.device
+        self._reduced_over: list[int] | None = None
         for name in ("local_counts", "reduced_counts"):
             self.register_buffer(name, self._ordered.new_zeros(len(self._table), dtype=torch.int64))
 
@@ -71,12 +72,18 @@ class RankHistogram(ExactModule):
         if not isinstance(other, RankHistogram) or other is self:
             raise TypeError("other must be another RankHistogram")
         self._check_calibration(other._calibration)
-        return self._add(other.counts)
+        self._reduced_over = self._same_ranks(other._reduced_over)
+        self.reduced_counts = self.reduced_counts + other.reduced_counts.to(
+            self.reduced_counts.device
+        )
+        return self._add(other.local_counts)
 
     def all_reduce(self, group: Any = None) -> RankHistogram:
         """Add what the other ranks have counted since the last call. Every rank must call it."""
         with agreement(self.local_counts.device, group) as report:
             report.same["the calibration"] = self._calibration
+            ranks = self._same_ranks(member_ranks(group))
+        self._reduced_over = ranks
         return self._reduce(group)
 
     def threshold(self, alpha: float) -> Tensor:
@@ -109,6 +116,14 @@ class RankHistogram(ExactModule):
         if rank == 0 and (n_extreme := int(counts[0])):
             self._layer._warn_of_floor(n_extreme, float(self._table[0]), m, level)
         return rank
+
+    def _same_ranks(self, ranks: list[int] | None) -> list[int] | None:
+        if ranks and self._reduced_over and ranks != self._reduced_over:
+            raise ValueError(
+                f"the counts were reduced over ranks {self._reduced_over}, and reducing over "
+                f"{ranks} too would miss some or count them twice. Reduce over one group."
+            )
+        return ranks or self._reduced_over
 
     def _check_calibration(self, identity: int) -> None:
         if identity != self._calibration:

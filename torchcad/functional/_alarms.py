@@ -14,6 +14,7 @@ from torch import Tensor
 
 ALARMS = ("ville", "restarted_ville", "cusum", "shiryaev_roberts")
 INITIAL_CARRY = (0.0, -math.inf, -math.inf, -math.inf)
+_LEAST_LOG_BET = -745.0  # a factor of 0 would leave the restarting statistics undefined
 
 
 def advance_statistics(log_bets: Tensor, carry: Tensor, step: int) -> tuple[Tensor, Tensor]:
@@ -28,6 +29,7 @@ def advance_statistics(log_bets: Tensor, carry: Tensor, step: int) -> tuple[Tens
         step + 1, step + length + 2, dtype=log_bets.dtype, device=log_bets.device
     ).log_()
     log_next_time = log_time[1:]
+    log_bets = log_bets.clamp(min=_LEAST_LOG_BET)
     path = log_bets.cumsum(-1)
     # What a unit staked just before each step was worth at the start of this call.
     discount = log_bets - path
@@ -57,7 +59,7 @@ def step_statistics(
         max(cusum, 0),
         _log_add(shiryaev_roberts, 0),
     )
-    carry = [value + log_bet for value in combined]
+    carry = [value + max(log_bet, _LEAST_LOG_BET) for value in combined]
     return [carry[0], _log_add(carry[1], -math.log(step + 2)), *carry[2:]], carry
 
 

@@ -39,16 +39,48 @@ def share_buffers(trainer: Any, module: Any) -> None:
                 buffer.data.copy_(shared)
 
 
+def _hooks_of(datamodule: Any) -> list[str]:
+    return [getattr(datamodule, x).__qualname__ for x in TRANSFER_HOOKS if overrides(datamodule, x)]
+
+
+def check_same_hooks(trainer: Any, detector: ConformalDetector) -> None:
+    active = _hooks_of(trainer._data_connector._datahook_selector.datamodule)
+    calibrated = _hooks_of(detector.detector.datamodule)
+    if active != calibrated:
+        raise ValueError(
+            f"the calibration went through the datamodule hooks {calibrated}, but this run uses "
+            f"{active}, so the scores would not be comparable. Pass the same datamodule=, or use "
+            "callback.detector."
+        )
+
+
+def score_name(score: Any) -> str | None:
+    """A name that is the same in every process, and that tells most lambdas apart."""
+    if score is None:
+        return None
+    name = getattr(score, "__name__", type(score).__name__)
+    if name != "<lambda>":
+        return name
+    constants = [x for x in score.__code__.co_consts if isinstance(x, int | float | str | slice)]
+    return f"lambda{[*score.__code__.co_names, *constants]}"
+
+
+def recipe(detector: ConformalDetector, model: Ensemble) -> list[Any]:
+    """All that must be unchanged for a stored calibration to hold."""
+    hooked = detector.detector
+    scoring = [score_name(hooked.score), hooked.uses_anomaly_score, _hooks_of(hooked.datamodule)]
+    return [model.fingerprint, hooked.precision, *scoring, repr(detector.estimation)]
+
+
 def uncalibrated_detector(
     trainer: Any, module: Any, datamodule: Any, score: Any, estimation: Any, seed: int | None
 ) -> ConformalDetector:
-    has_hooks = any(overrides(datamodule, hook) for hook in TRANSFER_HOOKS)
     hooked = HookedDetector(
         module,
         score,
         uses_anomaly_score=score is None and hasattr(module, "anomaly_score"),
         precision=str(trainer.precision),
-        datamodule=datamodule if has_hooks else None,
+        datamodule=datamodule if _hooks_of(datamodule) else None,
     )
     hooked.plugin = trainer.precision_plugin
     if seed is None and trainer.world_size > 1:  # all ranks must break ties alike

@@ -11,9 +11,9 @@ import torch
 from torch.utils.data import DataLoader
 
 from .._seeds import Streams
+from .._warnings import warn
 from ..adapters._detectors import check_optional_callable
-from ..adapters._loaders import check_keeps_order
-from ..adapters._running import RowBuffer
+from ..adapters._loaders import check_keeps_order, is_indexed
 from ..adapters._schema import Schema
 from ..detector import ConformalDetector, ConformalResult
 from ..detector._evidence import Observation, Procedure
@@ -22,13 +22,16 @@ from ..layer import ConformalLayer
 from ..scoring import _resolve_estimation
 from ._calibrating import (
     calibrate,
+    check_same_hooks,
     frozen_model,
     on_all_ranks,
+    recipe,
+    score_name,
     share_buffers,
     uncalibrated_detector,
 )
 from ._checkpoints import best_checkpointer, load_best_weights, output_path, write_checkpoint
-from ._data import each_loader, in_dataset_order, warn_if_reused
+from ._data import Collected, in_dataset_order, loaders_of, warn_if_reused
 from ._handoff import Handoff
 from ._packages import Callback
 
@@ -79,8 +82,8 @@ class ConformalCallback(Callback):
         self._result: Any = None
         self._checkpoint_path: str | None = None
         self._datamodule: Any = None
-        self._restored: dict[str, Any] = {}
-        self._scores: dict[int, RowBuffer] = defaultdict(RowBuffer)
+        self._restored: list[dict[str, Any]] = []
+        self._scores: dict[int, Collected] = defaultdict(Collected)
         self._handoff = Handoff()
 
     @property
@@ -105,23 +108,32 @@ class ConformalCallback(Callback):
 
     @property
     def state_key(self) -> str:
-        score = None if self.score is None else getattr(self.score, "__qualname__", "callable")
-        parts = (self.filename, score, self.estimation, self.alpha, self.checkpoint)
+        parts = (
+            self.filename,
+            score_name(self.score),
+            self.estimation,
+            self.alpha,
+            self.checkpoint,
+        )
         return f"ConformalCallback{parts!r}"
 
     def state_dict(self) -> dict[str, Any]:
         if self._detector is None:
-            return self._restored
+            return {}
         evidence = self._detector._fitted()
         return {
             "layer": {name: value.cpu() for name, value in evidence.layer.state_dict().items()},
             "schema": asdict(evidence.schema),
-            "fingerprint": evidence.ensemble.fingerprint,
-            "precision": self._detector.detector.precision,
+            "recipe": recipe(self._detector, evidence.ensemble),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._restored = state_dict
+        self._restored = [state_dict, *self._restored]
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        # A calibration also serves a callback with another alpha or filename, and so another key.
+        states = checkpoint.get("callbacks", {})
+        self._restored = [states[key] for key in states if str(key).startswith("ConformalCallback")]
 
     def __getstate__(self) -> dict[str, Any]:
         self._receive()
@@ -146,10 +158,11 @@ class ConformalCallback(Callback):
         )
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
-        self._detector, self._result, self._checkpoint_path, self._restored = None, None, None, {}
+        self._detector, self._result, self._checkpoint_path, self._restored = None, None, None, []
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        used = {"training": trainer.train_dataloader, "validation": trainer.val_dataloaders}
+        loop = trainer.fit_loop
+        used = {"training": loaders_of(loop), "validation": loaders_of(loop.epoch_loop.val_loop)}
         warn_if_reused(self._data(pl_module), used)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
@@ -171,10 +184,10 @@ class ConformalCallback(Callback):
             self._ensure_calibrated(trainer, pl_module)
 
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
-        self._start_collecting(trainer, pl_module, trainer.test_dataloaders)
+        self._start_collecting(trainer, pl_module, trainer.test_loop)
 
     def on_predict_start(self, trainer: Any, pl_module: Any) -> None:
-        self._start_collecting(trainer, pl_module, trainer.predict_dataloaders)
+        self._start_collecting(trainer, pl_module, trainer.predict_loop)
 
     def on_predict_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -185,17 +198,17 @@ class ConformalCallback(Callback):
     on_test_batch_start = on_predict_batch_start
 
     def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        pl_module.log_dict(self._select(trainer, trainer.test_dataloaders), reduce_fx="max")
+        pl_module.log_dict(self._select(trainer, trainer.test_loop), reduce_fx="max")
 
     def on_predict_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        _log(trainer, self._select(trainer, trainer.predict_dataloaders))
+        _log(trainer, self._select(trainer, trainer.predict_loop))
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if trainer.is_global_zero:
-            self._handoff.send({name: getattr(self, name) for name in _HANDED_OFF})
+            self._handoff.send({name: getattr(self, name) for name in _HANDED_OFF}, self.score)
 
     def _receive(self) -> None:
-        for name, value in (self._handoff.receive() or {}).items():
+        for name, value in self._handoff.receive(self.score).items():
             setattr(self, name, value)
 
     def _source(self, module: Any, datamodule: Any) -> Any:
@@ -214,38 +227,32 @@ class ConformalCallback(Callback):
         detector = uncalibrated_detector(
             trainer, module, self._datamodule, self.score, self.estimation, self.seed
         )
-        model, precision = frozen_model(detector), detector.detector.precision
+        model = frozen_model(detector)
 
-        def fits(state: dict[str, Any]) -> bool:
-            is_same = (state.get("fingerprint"), state.get("precision")) == (
-                model.fingerprint,
-                precision,
-            )
-            return trainer.strategy.reduce_boolean_decision(is_same, all=True)
+        def fitting(states: list[dict[str, Any]]) -> dict[str, Any] | None:
+            found = next((x for x in states if x.get("recipe") == recipe(detector, model)), None)
+            everywhere = trainer.strategy.reduce_boolean_decision(found is not None, all=True)
+            return found if everywhere else None
 
-        current, data = self.state_dict() if self._detector else {}, None
-        is_current = fits(current)
-        if is_current and self.detector.detector.module is module:
+        state = fitting([self.state_dict()])
+        if state is not None and self.detector.detector.module is module:
             return
-        if not is_current:
-            data = self._data(module)
-        if data is not None:
-            calibrate(detector, trainer, data)
-        elif is_current or fits(self._restored):
-            state, layer = (
-                current if is_current else self._restored,
-                ConformalLayer(self.estimation),
-            )
-            layer.to(model.device).load_state_dict(state["layer"])
+        if state is None and self.calibration_data is None:
+            state = fitting(self._restored)
+        if state is not None:
+            layer = ConformalLayer(self.estimation).to(model.device)
+            layer.load_state_dict(state["layer"])
             detector._adopt(model, layer, Schema(**state["schema"]), Streams(detector.seed))
+        elif (data := self._data(module)) is not None:
+            calibrate(detector, trainer, data)
         else:
             raise RuntimeError(
-                "the module's weights have no matching calibration, and there is no calibration "
-                f"data to recalibrate with: {_NO_DATA}"
+                "the module's weights, score, precision and hooks have no matching calibration, "
+                f"and there is no calibration data to recalibrate with: {_NO_DATA}"
             )
         self._detector = detector
         _log(trainer, self._metrics(trainer, calibration_size=detector.layer_._state.size))
-        if data is not None and self.filename is not None and not trainer.fast_dev_run:
+        if state is None and self.filename is not None and not trainer.fast_dev_run:
             self._write(trainer, module, self.filename)
 
     def _peers_before(self, trainer: Any) -> list[ConformalCallback]:
@@ -254,7 +261,9 @@ class ConformalCallback(Callback):
 
     def _write(self, trainer: Any, module: Any, filename: str) -> None:
         n_earlier = sum(peer.filename == filename for peer in self._peers_before(trainer))
-        path = self._checkpoint_path or output_path(trainer, filename, n_earlier)
+        path = output_path(
+            trainer, filename, n_earlier, self.detector._fitted().ensemble.fingerprint
+        )
         with on_all_ranks(trainer):
             if trainer.is_global_zero:
                 write_checkpoint(
@@ -262,22 +271,27 @@ class ConformalCallback(Callback):
                 )
         self._checkpoint_path = path
 
-    def _start_collecting(self, trainer: Any, module: Any, loaders: Any) -> None:
-        for loader in each_loader(loaders):
-            if isinstance(loader, DataLoader):
-                check_keeps_order(loader)
-        self._ensure_calibrated(trainer, module)
+    def _start_collecting(self, trainer: Any, module: Any, loop: Any) -> None:
         self._result = None
         self._scores.clear()
+        for loader, n_batches in zip(loaders_of(loop), loop.max_batches, strict=True):
+            if isinstance(loader, DataLoader):
+                check_keeps_order(loader)
+                if is_indexed(loader) and n_batches < len(loader) and not trainer.fast_dev_run:
+                    warn(f"callback.result will cover only {n_batches} of {len(loader)} batches.")
+        self._ensure_calibrated(trainer, module)
+        check_same_hooks(trainer, self.detector)
 
-    def _select(self, trainer: Any, loaders: Any) -> dict[str, float]:
+    def _select(self, trainer: Any, loop: Any) -> dict[str, float]:
         evidence, results = self.detector._fitted(), []
         evidence.ensemble.check_unchanged()
-        for position, loader in enumerate(each_loader(loaders)):
-            scores = self._scores.pop(position, RowBuffer()).result(evidence.ensemble.device)
+        for position, loader in enumerate(loaders_of(loop)):
+            collected, device = self._scores.pop(position, Collected()), evidence.ensemble.device
             if trainer.world_size > 1:
-                scores = in_dataset_order(scores, loader)
-            seen = Observation(evidence.layer, scores)
+                scores = in_dataset_order(collected, loader, device)
+            else:
+                scores = collected.scores.result(device)
+            seen = Observation(evidence.layer, evidence.with_ties(scores))
             result = evidence.decide(seen, None, Procedure(self.alpha), with_p_values=True)
             results.append(result._presented(lambda values: values))
         self._result = results[0] if len(results) == 1 else results

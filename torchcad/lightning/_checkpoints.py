@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import io
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from .._settings import plain
+from .._warnings import warn
 from ..detector import ConformalDetector
-from ..persistence._files import RECORD_KEY, write_atomically
+from ..persistence._files import RECORD_KEY, loads_safely, write_atomically
 from ..persistence._records import record_of
 from ._packages import VERSION
 
@@ -34,23 +35,29 @@ def load_best_weights(trainer: Any, module: Any) -> None:
     module.load_state_dict(checkpoint["state_dict"], strict=module.strict_loading)
 
 
-def output_path(trainer: Any, filename: str, n_earlier: int) -> str:
+def output_path(trainer: Any, filename: str, n_earlier: int, fingerprint: int) -> str:
     """Beside the run's other checkpoints. Callbacks that share a name get numbered files."""
     folder = getattr(trainer.checkpoint_callback, "dirpath", None)
     path = Path(
         folder if folder and "://" not in str(folder) else trainer.default_root_dir, filename
     )
-    return str(path.with_stem(f"{path.stem}-{n_earlier}") if n_earlier else path)
+    path = path.with_stem(f"{path.stem}-{n_earlier}") if n_earlier else path
+    # Only training may replace the file: it can be the one copy of the trained weights.
+    if trainer.state.fn != "fit" and path.exists():
+        path = path.with_stem(f"{path.stem}-{fingerprint % 16**8:08x}")
+    return trainer.strategy.broadcast(str(path))
 
 
-def _loads_safely(value: Any) -> bool:
-    buffer = io.BytesIO()
-    try:
-        torch.save(value, buffer)
-        torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
-    except Exception:
-        return False
-    return True
+def _safe_entries(entries: dict[str, Any]) -> dict[str, Any]:
+    entries = {
+        name: value if torch.is_tensor(value) else plain(value) for name, value in entries.items()
+    }
+    if dropped := [name for name, value in entries.items() if not loads_safely(value)]:
+        warn(
+            f"The calibrated checkpoint leaves out {dropped}, since loading them would run code. "
+            "Give them to the module yourself when you load it."
+        )
+    return {name: value for name, value in entries.items() if name not in dropped}
 
 
 def write_checkpoint(
@@ -58,7 +65,7 @@ def write_checkpoint(
 ) -> None:
     """One file that both ``torchcad.load`` and Lightning read, with the weights stored once."""
     record = record_of(detector)
-    content = {
+    content: dict[str, Any] = {
         RECORD_KEY: record,
         "state_dict": dict(
             zip(module.state_dict(), record["modules"][0]["weights"].values(), strict=True)
@@ -67,6 +74,12 @@ def write_checkpoint(
         "epoch": trainer.current_epoch,
         "global_step": trainer.global_step,
         "pytorch-lightning_version": VERSION,
-        "hyper_parameters": {k: v for k, v in dict(module.hparams).items() if _loads_safely(v)},
+        "hyper_parameters": _safe_entries(dict(module.hparams)),
     }
-    write_atomically(content, path)
+    if name := getattr(module, "_hparams_name", None):
+        content["hparams_name"] = name
+    # The module may keep state of its own in the checkpoint.
+    extended = content | {"state_dict": dict(content["state_dict"]), "optimizer_states": []}
+    module.on_save_checkpoint(extended)
+    added = extended.keys() - content.keys() - {"optimizer_states"}
+    write_atomically(content | _safe_entries({name: extended[name] for name in added}), path)

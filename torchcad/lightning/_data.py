@@ -2,35 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset, TensorDataset
 
 from .._warnings import warn
 from ..adapters._loaders import distinct_rows, is_indexed, row_sampler
+from ..adapters._running import RowBuffer
 from ..distributed._collectives import gather_shards
+from ..functional._blocks import positions, run_starts
 
 
-def each_loader(loaders: Any) -> Iterator[Any]:
-    """The loaders in any of the collections that a Trainer accepts."""
-    parts = list(loaders.values()) if isinstance(loaders, Mapping) else loaders
-    is_nested = isinstance(parts, list | tuple) and all(
-        isinstance(part, DataLoader | list | tuple | Mapping) for part in parts
-    )
-    if is_nested and _holds_loader(parts):
-        for part in parts:
-            yield from each_loader(part)
-    elif loaders is not None:
-        yield loaders
-
-
-def _holds_loader(value: Any) -> bool:
-    parts = value.values() if isinstance(value, Mapping) else value
-    is_collection = isinstance(value, list | tuple | Mapping)
-    return isinstance(value, DataLoader) or (is_collection and any(map(_holds_loader, parts)))
+def loaders_of(loop: Any) -> list[Any]:
+    """A loop's iterables, flattened as Lightning numbers them."""
+    return [] if loop._combined_loader is None else loop._combined_loader.flattened
 
 
 def _origin(data: Any) -> tuple[Any, Any]:
@@ -49,7 +36,7 @@ def _origin(data: Any) -> tuple[Any, Any]:
 def warn_if_reused(calibration: Any, used: dict[str, Any]) -> None:
     source, rows = _origin(calibration)
     for name, loaders in used.items():
-        for other, other_rows in map(_origin, each_loader(loaders)):
+        for other, other_rows in map(_origin, loaders):
             if other == source and (
                 rows is None
                 or other_rows is None
@@ -62,18 +49,38 @@ def warn_if_reused(calibration: Any, used: dict[str, Any]) -> None:
                 )
 
 
-def in_dataset_order(scores: Tensor, loader: Any) -> Tensor:
-    """All ranks' scores, each row once. A ``DistributedSampler`` deals rows out and pads them."""
-    places = torch.arange(len(scores), device=scores.device)
-    is_mapped = isinstance(loader, DataLoader) and is_indexed(loader)
-    sampler = row_sampler(loader) if is_mapped else None
+class Collected:
+    """One loader's scores on this rank, batch by batch."""
+
+    def __init__(self) -> None:
+        self.scores = RowBuffer()
+        self.batch_sizes: list[int] = []
+
+    def append(self, scores: Tensor) -> None:
+        self.scores.append(scores)
+        self.batch_sizes.append(len(scores))
+
+
+def in_dataset_order(collected: Collected, loader: Any, device: torch.device) -> Tensor:
+    """All ranks' scores, each row once. A ``DistributedSampler`` deals items out and pads them."""
+    scores = collected.scores.result(device)
     shards = gather_shards(scores, None)
+    if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+        return torch.cat(shards)  # a stream has no indices, and is taken to shard itself
+    # An item is one row, unless the dataset holds whole batches.
+    sizes = [1] * len(scores) if is_indexed(loader) else collected.batch_sizes
+    sampler: Any = row_sampler(loader)
     if isinstance(sampler, DistributedSampler):
-        places = (sampler.rank + sampler.num_replicas * places) % len(sampler.dataset)  # type: ignore[arg-type]
-    elif sampler is not None:
-        places = torch.tensor(list(sampler)[: len(scores)], dtype=torch.int64, device=scores.device)
-    else:  # a stream has no indices, so each rank is taken to have read its own part
-        return torch.cat(shards)
-    ordered, order = torch.cat(gather_shards(places, None)).sort(stable=True)
-    is_first = ordered.diff(prepend=ordered.new_full((1,), -1)) > 0
-    return torch.cat(shards)[order[is_first]]
+        dealt = sampler.rank + sampler.num_replicas * torch.arange(len(sizes))
+        items = dealt % len(sampler.dataset)  # type: ignore[arg-type]
+    else:
+        items = torch.tensor(list(sampler)[: len(sizes)], dtype=torch.int64)
+    items = items.repeat_interleave(torch.tensor(sizes, dtype=torch.int64))
+    places = items * 2**24 + positions(items) - run_starts(items)
+    ordered, order = torch.cat(gather_shards(places.to(device), None)).sort(stable=True)
+    merged, is_first = torch.cat(shards)[order], run_starts(ordered) == positions(ordered)
+    # Without that sampler, ranks may read the same dataset or each one of its own.
+    is_same_data = torch.allclose(merged, merged[run_starts(ordered)], rtol=1e-3)
+    if isinstance(sampler, DistributedSampler) or is_same_data:
+        return merged[is_first]
+    return torch.cat(shards)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import multiprocessing
 import os
+import pickle
 import shutil
 import tempfile
 import uuid
@@ -13,6 +15,7 @@ from typing import Any
 
 import torch
 
+from .._warnings import warn
 from ..persistence._files import write_atomically
 
 
@@ -29,19 +32,42 @@ class Handoff:
         parent = multiprocessing.parent_process()
         return parent is not None and os.getpid() != self._owner and parent.pid == self._owner
 
-    def send(self, state: dict[str, Any]) -> None:
-        if self._is_worker:
-            self._folder.mkdir(mode=0o700, exist_ok=True)
-            write_atomically(state, self._folder / "state")
+    def send(self, state: dict[str, Any], score: Any) -> None:
+        """``score`` may be a lambda under ``ddp_fork``, and the parent has it, so it stays here."""
+        if not self._is_worker:
+            return
 
-    def receive(self) -> dict[str, Any] | None:
+        class Pickler(pickle.Pickler):
+            def persistent_id(self, value: Any) -> str | None:
+                return "score" if score is not None and value is score else None
+
+        pickled = {}
+        for name, value in state.items():
+            file = io.BytesIO()
+            try:
+                Pickler(file).dump(value)
+                pickled[name] = file.getvalue()
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                warn(
+                    f"callback.{name.lstrip('_')} cannot be sent to the parent process ({error}). "
+                    "Use torchcad.load(callback.checkpoint_path, module=...) there."
+                )
+        self._folder.mkdir(mode=0o700, exist_ok=True)
+        write_atomically(pickled, self._folder / "state")
+
+    def receive(self, score: Any) -> dict[str, Any]:
         path = self._folder / "state"
         if os.getpid() != self._owner or not path.exists():
-            return None
+            return {}
         # A pickle is safe here: our own worker wrote it, to a private folder with a random name.
-        state = torch.load(path, weights_only=False)
+        pickled = torch.load(path, weights_only=False)
         path.unlink()
-        return state
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, _: Any) -> Any:
+                return score
+
+        return {name: Unpickler(io.BytesIO(data)).load() for name, data in pickled.items()}
 
 
 def _remove(folder: Path, owner: int) -> None:

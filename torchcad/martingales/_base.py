@@ -119,7 +119,11 @@ class Martingale(ExactModule):
         return decode_json(encode_json({"kind": type(self).__name__} | self._arguments()))
 
     def _settings(self) -> dict[str, Any]:
-        return {"martingale": self._description(), "step": self.step}
+        return {
+            "martingale": self._description(),
+            "step": self.step,
+            "alarms": vars(self.alarm_config),
+        }
 
     def _restore(self, settings: dict[str, Any], buffers: dict[str, Tensor]) -> None:
         if settings["martingale"] != self._description():
@@ -128,6 +132,8 @@ class Martingale(ExactModule):
             )
         self._replace_buffers(buffers)
         self.step = settings["step"]
+        if self.alarm_config == AlarmConfig():  # or the resumed stream would never ring
+            self.alarm_config = AlarmConfig(**settings["alarms"])
 
 
 class BettingMartingale(Martingale):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import pickle
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -95,7 +97,7 @@ class Encoder:
 
 
 class Decoder:
-    """The inverse. The caller's modules are changed only by :meth:`finish`, after every check."""
+    """The inverse. The caller's modules change only in :meth:`weights_loaded`."""
 
     def __init__(
         self, modules: list[dict[str, Any]], supplied: dict[str, Any], trust: bool
@@ -103,6 +105,7 @@ class Decoder:
         self._saved, self._trust = modules, trust
         self._supplied = {name: value for name, value in supplied.items() if value is not None}
         self._used: set[str] = set()
+        self._callers_own: set[int] = set()
         self._modules: dict[int, nn.Module] = {}
 
     def __call__(self, value: Any) -> Any:
@@ -152,13 +155,23 @@ class Decoder:
             module = self._take(keyword)
             check_matches(module, self._saved[position], keyword)
             self._modules[position] = module if is_first else copy.deepcopy(module)
+            if is_first:
+                self._callers_own.add(position)
         return self._modules[position]
 
-    def finish(self) -> None:
+    @contextmanager
+    def weights_loaded(self) -> Iterator[None]:
+        """Load the weights, and take the caller's modules back to their own if the block fails."""
         if unused := sorted(self._supplied.keys() - self._used):
             raise ValueError(
                 f"the detector was saved without {' or '.join(unused)}, so it would be ignored. "
                 "Leave it out, or recalibrate with it."
             )
-        for position, module in self._modules.items():
-            load_weights(module, self._saved[position])
+        with ExitStack() as undo:
+            for position, module in self._modules.items():
+                is_lazy = any(map(nn.parameter.is_lazy, module.parameters()))
+                if position in self._callers_own and not is_lazy:
+                    undo.callback(load_weights, module, describe_module(module))
+                load_weights(module, self._saved[position])
+            yield
+            undo.pop_all()

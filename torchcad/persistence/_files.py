@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
 import uuid
@@ -34,7 +35,17 @@ def write_atomically(content: Any, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
+def loads_safely(value: Any) -> bool:
+    buffer = io.BytesIO()
+    try:
+        torch.save(value, buffer)
+        torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+    except Exception:
+        return False
+    return True
+
+
+def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     with Path(path).expanduser().open("rb") as file:
         try:
             # torch.load does not verify the archive's checksums.
@@ -57,4 +68,4 @@ def read_record(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {record['version']}, which is newer than the version "
             f"{FORMAT_VERSION} that this torchcad reads. Upgrade torchcad."
         )
-    return record
+    return content

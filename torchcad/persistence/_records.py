@@ -13,8 +13,9 @@ from ..detector import AdaDetect, ConformalDetector
 from ..functional._numerics import to_device
 from ..layer import ConformalLayer
 from ..resampling._ensemble import Ensemble
+from ._canary import canary_scores, check_canary
 from ._encoding import KEYWORDS, Decoder, Encoder
-from ._files import FORMAT_VERSION, RECORD_KEY, read_record, write_atomically
+from ._files import FORMAT_VERSION, RECORD_KEY, read_file, write_atomically
 
 
 def record_of(detector: ConformalDetector | AdaDetect) -> dict[str, Any]:
@@ -45,7 +46,11 @@ def record_of(detector: ConformalDetector | AdaDetect) -> dict[str, Any]:
 
 
 def save(detector: ConformalDetector | AdaDetect, path: str | os.PathLike[str]) -> None:
-    write_atomically({RECORD_KEY: record_of(detector)}, path)
+    record = record_of(detector)
+    if isinstance(detector, ConformalDetector):
+        evidence = detector._fitted()
+        record["canary"] = canary_scores(evidence.ensemble.members[0], evidence.schema)
+    write_atomically({RECORD_KEY: record}, path)
 
 
 def load(
@@ -76,13 +81,14 @@ def load(
     """
     if unknown := sorted(supplied.keys() - set(KEYWORDS)):
         raise TypeError(f"load got unknown keywords {unknown}, expected some of {KEYWORDS}")
-    record = read_record(path)
+    content = read_file(path)
+    record = content[RECORD_KEY]
     decode = Decoder(record["modules"], supplied | {"module": module, "score": score}, trust)
     state, arguments = decode(record["state"]), decode(record["arguments"])
     schema, streams = Schema(**state["schema"]), Streams(arguments["seed"], state["draws"])
     if record["kind"] == "AdaDetect":
-        decode.finish()
-        adaptive = AdaDetect(**arguments)
+        with decode.weights_loaded():
+            adaptive = AdaDetect(**arguments)
         if device is not None and module is not None:
             module.to(device)
         adaptive.reference_, adaptive.calibration_ = state["reference"], state["calibration"]
@@ -93,10 +99,13 @@ def load(
     template = adapt(detector.detector, detector.score_polarity, device, trained=False)
     layer = ConformalLayer(detector.estimation).to(template.device)
     layer.load_state_dict(state["layer"])
-    decode.finish()
     members = [template.with_learned(**learned) for learned in state["members"]]
     folds = None if state["folds"] is None else to_device(state["folds"], template.device)
-    ensemble = Ensemble(members, detector.aggregation, folds)
-    detector._adopt(ensemble, layer, schema, streams, state["embedded"])
+    if "state_dict" in content and hasattr(module, "on_load_checkpoint"):
+        module.on_load_checkpoint(content)
+    with decode.weights_loaded():
+        check_canary(record.get("canary"), members[0], schema)
+        ensemble = Ensemble(members, detector.aggregation, folds)
+        detector._adopt(ensemble, layer, schema, streams, state["embedded"])
     detector._owns_models = True
     return detector

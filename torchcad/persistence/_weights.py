@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._state import ExactModule
+from ._files import loads_safely
 
 _NO_EFFECT_ON_SCORES = ("Dropout", "Identity", "Loss")
 
@@ -23,7 +24,7 @@ def _plain_name(name: str) -> str:
 def _layers(module: nn.Module) -> dict[str, str]:
     """torch's own leaf layers by name. The user's classes are left out, and free to be renamed."""
     return {
-        _plain_name(name): type(part).__name__
+        _plain_name(name): (getattr(part, "cls_to_become", None) or type(part)).__name__
         for name, part in module.named_modules()
         if type(part).__module__.startswith("torch.nn.")
         and next(part.children(), None) is None
@@ -36,6 +37,12 @@ def describe_module(module: nn.Module) -> dict[str, Any]:
         _plain_name(name): value.to("cpu", copy=True) if isinstance(value, Tensor) else value
         for name, value in module.state_dict().items()
     }
+    for name, value in weights.items():
+        if not isinstance(value, Tensor) and not loads_safely(value):
+            raise TypeError(
+                f"the module's {name} must be tensors and plain values, so that loading runs no "
+                f"code, got {type(value).__name__}"
+            )
     return {"weights": weights, "layers": _layers(module)}
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,18 +13,10 @@ from .._seeds import Streams, seeded
 from ..adapters._independence import PROBE_ROWS, Probe
 from ..adapters._running import map_batches, private_randomness, progress_bar
 from ..adapters._samples import Rows, Samples
-from ..adapters._scorer import Scorer, Task
+from ..adapters._scorer import Effort, Scorer, Task
 from ..functional._checks import check_calibration, check_scores
 from ._ensemble import Ensemble, pad_folds, paired_calibration
 from ._strategies import Strategy, complement
-
-
-class Effort(NamedTuple):
-    """Options that change how work is done, but not its result."""
-
-    batch_size: int | None = None
-    n_jobs: int | None = None
-    progress: bool | None = None
 
 
 def score_held_out(
@@ -79,7 +71,7 @@ def fit_strategy(
 
     members, held_out, scores = [], [], []
     quiet = effort if n_models == 1 else effort._replace(progress=False)
-    trained = template.train(rows, tasks(), n_models, effort.n_jobs, effort.progress)
+    trained = template.train(rows, tasks(), n_models, effort)
     with progress_bar(n_models > 1 and effort.progress, "fitting", n_models, "models") as bar:
         for member in trained:
             held_out.append(waiting.popleft())
@@ -97,7 +89,7 @@ def fit_strategy(
             bar.update()
     if strategy._refits:
         task = Task(torch.arange(n), streams.seed("model"))
-        members = list(template.train(rows, [task], 1, None, effort.progress))
+        members = list(template.train(rows, [task], 1, effort))
 
     calibration_rows, pooled = strategy._pool(n, held_out, scores)
     check_calibration(pooled)
