@@ -3,6 +3,7 @@ import importlib
 import numpy as np
 import pandas as pd
 import pytest
+from pyod.models.cblof import CBLOF
 from pyod.models.iforest import IForest
 from pyod.models.knn import KNN
 from pyod.models.lof import LOF
@@ -15,10 +16,10 @@ from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KernelDensity, LocalOutlierFactor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import OneClassSVM
 
-from torchcad import ConformalDetector, Split
+from torchcad import ConformalDetector, ConformalWarning, Split
 from torchcad.metrics import statistical_power
 
 from .helpers import Distance, assert_equal, batch_with_anomalies
@@ -111,3 +112,24 @@ def test_columns_reach_a_pipeline_by_name(rng):
     assert_equal(fitted.score_samples(frame.assign(a=9)), fitted.score_samples(frame.to_numpy()))
     detached = ConformalDetector(model.fit(frame)).calibrate(frame[list("cba")])
     np.testing.assert_allclose(detached.score_samples(frame), -model.score_samples(frame))
+
+
+def test_fitted_models_get_the_shape_and_dtype_they_need(rng):
+    x = rng.normal(size=(200, 5, 3))
+    pipeline = make_pipeline(FunctionTransformer(lambda a: a.mean(1)), GaussianMixture()).fit(x)
+    assert_equal(
+        ConformalDetector(pipeline).calibrate(x).score_samples(x), -pipeline.score_samples(x)
+    )
+    rows = x[:, 0].astype("float32")
+    model = CBLOF().fit(rows)
+    assert_equal(
+        ConformalDetector(model).calibrate(rows).score_samples(rows), model.decision_function(rows)
+    )
+
+
+def test_an_unknown_density_asks_for_its_polarity(rng):
+    density = type(
+        "Density", (), {"fit": Distance.fit, "score_samples": Distance.decision_function}
+    )
+    with pytest.warns(ConformalWarning, match="score_polarity"):
+        ConformalDetector(density()).fit(rng.normal(size=(30, 2)))

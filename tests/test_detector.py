@@ -222,3 +222,7 @@ def test_adadetect_input():
     assert detector.select(x[:0]).shape == (0,)
     with pytest.raises(ValueError, match="features"):
         detector.select(x[:, :2])
+    with pytest.raises(ValueError, match=r"NaN.*index \(3, 0\)"):
+        detector.select(x.index_fill(0, torch.tensor([3]), torch.nan))
+    with pytest.raises(TypeError, match="supervised"):
+        AdaDetect(IsolationForest()).fit(x)

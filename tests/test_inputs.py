@@ -76,6 +76,7 @@ FORMS = {
         {"a": "Int64", "b": "Float32"}
     ),
     "dataset": lambda x, _: TensorDataset(torch.tensor(x), torch.zeros(len(x))),
+    "list of pairs": lambda x, _: [(row, 0) for row in torch.tensor(x)],
     "dict dataset": lambda x, _: Records(x),
     "iterable": lambda x, _: Stream(x),
     "loader": lambda x, _: DataLoader(Records(torch.tensor(x)), 16),
@@ -138,6 +139,7 @@ FRAME = pd.DataFrame(X.numpy(), columns=COLUMNS)
         (np.ma.masked_equal(X.numpy(), 0), "NaN"),
         (X[:, :3], r"features.*\(4,\).*\(3,\)"),
         (DataLoader(X[:, :1]), "features"),
+        (DataLoader(X[:, :1], collate_fn=torch.stack), "features"),
         (FRAME.drop(columns="b"), r"missing columns \['b'\]"),
         (FRAME.assign(e=1), r"unknown columns \['e'\]"),
         (FRAME.assign(c="1.5"), r"non-numeric columns \['c'\]"),

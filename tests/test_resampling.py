@@ -10,6 +10,7 @@ from torch import nn
 from torchcad import (
     AutoencoderDetector,
     ConformalDetector,
+    ConformalWarning,
     CrossValidation,
     DerandomizedSplits,
     JackknifeBootstrap,
@@ -257,3 +258,61 @@ def test_groups_shrink_to_fit_memory(monkeypatch, stack_sizes):
     found = ConformalDetector(model, JackknifeBootstrap(8), seed=0).fit(x).score_samples(x)
     torch.testing.assert_close(found, expected)
     assert set(stack_sizes) == {2}
+
+
+class Annealed(nn.Linear):
+    temperature = 1.0
+
+    def forward(self, x):
+        self.temperature = self.temperature * 1.1 if self.training else self.temperature
+        return super().forward(x) / self.temperature
+
+
+class RunningMean(nn.Linear):
+    def __init__(self):
+        super().__init__(4, 4)
+        self.register_buffer("mean", torch.zeros(4))
+
+    def forward(self, x):
+        if self.training:
+            self.mean = 0.9 * self.mean + 0.1 * x.mean(0)
+        return super().forward(x) + self.mean
+
+
+class NamedTwice(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = autoencoder()
+        self.encoder = self.net[0]
+
+    def forward(self, x):
+        return self.net(x)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Annealed(4, 4),
+        RunningMean,
+        NamedTwice,
+        lambda: nn.utils.weight_norm(nn.Linear(4, 4)),
+        lambda: torch.jit.script(autoencoder()),
+    ],
+)
+def test_unusual_modules_give_what_the_loop_gives(make):
+    module, x = make(), torch.randn(60, 4) + 3
+    batched, looped = (
+        ConformalDetector(
+            AutoencoderDetector(module, epochs=3, vectorize=vectorize), CrossValidation(3), seed=0
+        ).fit(x)
+        for vectorize in (True, False)
+    )
+    for _ in range(2):
+        torch.testing.assert_close(batched.score_samples(x), looped.score_samples(x))
+
+
+def test_derandomized_splits_warn_of_the_floor():
+    detector = ConformalDetector(Distance(), DerandomizedSplits()).fit(torch.randn(100, 4))
+    with pytest.warns(ConformalWarning, match="resolution floor"):
+        assert not detector.select(batch_with_anomalies(500, 3, shift=20)[0]).any()

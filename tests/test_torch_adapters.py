@@ -11,6 +11,7 @@ from torchcad import (
     AnomalyDetector,
     AutoencoderDetector,
     ConformalDetector,
+    ConformalWarning,
     ReconstructionError,
     Split,
     TorchDetector,
@@ -194,10 +195,12 @@ def test_noise_and_rounding_pass(function):
         lambda m: m[0].weight.data.copy_(m[0].weight.data.flip(0)),
         lambda m: m(torch.randn(9, 4)),  # moves the batch-norm statistics
         lambda m: m.half(),
+        lambda m: m.centre.add_(1),
     ],
 )
 def test_changed_weights_need_a_new_calibration(change):
     model, x = nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4)), torch.randn(30, 4)
+    model.register_buffer("centre", torch.zeros(4), persistent=False)
     detector = ConformalDetector(model).calibrate(DataLoader(x, 8, shuffle=True))
     model.load_state_dict(copy.deepcopy(model.state_dict()))
     detector.compute_p_values(x)
@@ -260,3 +263,36 @@ def test_rounding_does_not_lift_a_recurring_sample_above_its_copies():
     nn.init.ones_(model.inner.weight), nn.init.zeros_(model.inner.bias)
     detector.calibrate(torch.tensor([[1.0], [2.0], [3.0]]).repeat(33, 1))
     assert [detector.compute_p_value([x]) for x in (3.0, 3.001, 2.0)] == [0.34, 0.01, 0.67]
+
+
+@pytest.mark.parametrize("batch_size", [2, 200])
+def test_batch_dependence_shows_after_an_idle_start(batch_size):
+    x = torch.cat([torch.ones(100, 1), torch.rand(100, 1)])
+    with pytest.raises(ValueError, match="rest of the batch"):
+        ConformalDetector(Apply(lambda x: x[:, 0] / x.max())).calibrate(DataLoader(x, batch_size))
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_exported_and_frozen_graphs():
+    model, x = autoencoder().eval(), torch.randn(40, 4)
+    shapes = ({0: torch.export.Dim("batch")},)
+    exported = torch.export.export(model, (x,), dynamic_shapes=shapes).module()
+    for graph in (exported, torch.jit.freeze(torch.jit.script(model))):
+        torch.testing.assert_close(scores_of(graph, x), (model(x) - x).square().mean(1).detach())
+
+
+def test_integers_can_be_kept():
+    table, x = torch.randn(9), torch.randint(9, (30,))
+    assert_equal(
+        scores_of(TorchDetector(Apply(lambda x: table[x]), keep_integers=True), x), table[x]
+    )
+
+
+def test_an_optimizer_of_the_original_module_warns():
+    def train(module, x):
+        module(x).sum().backward()
+        optimizer.step()
+
+    optimizer = torch.optim.SGD((original := nn.Linear(4, 1)).parameters(), 0.1)
+    with pytest.warns(ConformalWarning, match="optimizer inside train"):
+        ConformalDetector(TorchDetector(original, train=train)).fit(torch.randn(30, 4))

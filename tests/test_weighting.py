@@ -187,6 +187,7 @@ class Once(IterableDataset):
             "positive total",
         ),
         (lambda: weighted(KnownWeights(lambda x: x[:3, 1])), "length"),
+        (lambda: TorchWeightEstimator(nn.Sequential(nn.Linear(2, 1), nn.Sigmoid())), "logits"),
         (lambda: weighted(LogisticRegression()), "SklearnWeightEstimator"),
         (lambda: logistic_weight_estimator(clip_quantile=0.5), "clip_quantile"),
     ],
@@ -198,3 +199,10 @@ def test_errors(call, message):
 
 def test_an_empty_batch():
     assert weighted(logistic_weight_estimator()).detect(normal(0, 2)).weights.shape == (0,)
+
+
+def test_a_changed_encoder_needs_a_new_calibration():
+    detector = weighted(logistic_weight_estimator(features=(encoder := nn.Linear(2, 2))))
+    encoder.bias.data += 1
+    with pytest.raises(RuntimeError, match="Recalibrate"):
+        detector.select(normal(30, 2))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 import torch
@@ -73,5 +74,5 @@ def like(result: Tensor, original: Any) -> Any:
     if isinstance(original, int | float) and result.dim() == 0:
         return result.item()
     if is_pandas(original) and result.shape == original.shape[:1]:
-        return original.index.to_frame().assign(value=to_numpy(result))["value"].rename(None)
+        return sys.modules["pandas"].Series(to_numpy(result), original.index)
     return to_numpy(result)

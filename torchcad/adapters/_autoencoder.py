@@ -20,7 +20,7 @@ from ._outputs import ErrorFunction, ReconstructionError, own_output
 from ._running import is_out_of_memory, private_randomness, progress_bar
 from ._samples import Rows
 from ._scorer import BatchFunction, Effort, Task
-from ._stacking import Stack, standardized
+from ._stacking import Stack, keeps_own_state, standardized
 from ._torch_scorer import TorchScorer
 
 _GROUP_BYTES = 2**29
@@ -38,13 +38,14 @@ class Recipe(NamedTuple):
 
 class AutoencoderScorer(TorchScorer):
     scaling: Tensor | None = None
+    is_stackable = False
 
     def __init__(self, module: nn.Module, recipe: Recipe, device: torch.device | None) -> None:
         super().__init__(module, own_output, None, device)
         self.recipe = recipe
 
     def learned(self) -> dict[str, Any]:
-        return super().learned() | {"scaling": self.scaling}
+        return super().learned() | {"scaling": self.scaling, "is_stackable": self.is_stackable}
 
     def as_trained(self) -> Any:
         if self.recipe.standardize and self.scaling is None:
@@ -73,7 +74,7 @@ class AutoencoderScorer(TorchScorer):
     def scoring_all(self, members: Sequence[AutoencoderScorer]) -> Iterator[BatchFunction]:
         with super().scoring_all(members) as one_at_a_time:
             stack, inputs = (
-                _stack(members) if self.recipe.vectorize else None,
+                _stack(members) if self.is_stackable else None,
                 self._input_function(),
             )
 
@@ -94,7 +95,8 @@ class AutoencoderScorer(TorchScorer):
     def train(
         self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
     ) -> Iterator[Any]:
-        size = self._group_size(rows) if self.recipe.vectorize and n_tasks > 1 else 1
+        size = self._group_size(rows) if self.recipe.vectorize and n_tasks > 1 else 0
+        is_stackable, size = size > 0, max(size, 1)
         # An ensemble's bar counts models, and is drawn by the caller.
         progress = effort.progress if n_tasks == 1 else False
         # Members with equally many rows take the same steps, so none needs padding or a mask.
@@ -111,21 +113,26 @@ class AutoencoderScorer(TorchScorer):
                     size = len(group) // 2 if is_out_of_memory(error) else 1
                     continue
                 waiting = waiting[len(group) :]
-                yield from (member.as_trained() for member in trained)
+                for member in trained:
+                    yield member.with_learned(is_stackable=is_stackable).as_trained()
 
     def _group_size(self, rows: Rows) -> int:
-        """How many members fit in memory, from their weights and one sample's activations."""
-        module = trainable_copy(self.module, self.pinned_device).eval()
+        """How many members fit in memory, or 0 if a trial shows that they cannot be stacked."""
+        module = trainable_copy(self.module, self.pinned_device).train()
         sizes: list[int] = []
 
         def record(_: nn.Module, inputs: Any, output: Any) -> None:
             sizes.append(output.nbytes if isinstance(output, Tensor) else 0)
 
-        for part in module.modules():
-            part.register_forward_hook(record)
-        with torch.no_grad(), private_randomness(0, self.device):
-            sample = self._input_function()(rows.take(torch.zeros(2, dtype=torch.int64)))
-            ReconstructionError(module, self.recipe.error)(sample)
+        try:
+            for part in module.modules():
+                part.register_forward_hook(record)
+            with torch.no_grad(), private_randomness(0, self.device):
+                sample = self._input_function()(rows.take(torch.arange(2)))
+                if keeps_own_state(ReconstructionError(module, self.recipe.error), sample):
+                    return 0
+        except Exception:  # a fault of the module's own recurs in training
+            return 0
         # A weight has a stacked copy, a gradient and two moments; an activation has a gradient.
         weights = 5 * sum(parameter.nbytes for parameter in module.parameters())
         activations = (sum(sizes) + sample.nbytes) * self.recipe.batch_size

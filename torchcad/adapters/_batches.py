@@ -124,9 +124,14 @@ def move_input(values: Tensor, device: torch.device, dtype: torch.dtype | None) 
 
 
 def move_batch(
-    batch: Any, device: torch.device, dtype: torch.dtype | None, *, cast_integers: bool, copy: bool
+    batch: Any,
+    device: torch.device,
+    dtype: torch.dtype | None,
+    *,
+    integers: torch.dtype | None,
+    copy: bool,
 ) -> Any:
-    """Bring a batch to a model. Integers other than the model's input, such as labels, stay so."""
+    """Bring a batch to a model. An integer input becomes ``integers``; labels stay as they are."""
     if not isinstance(batch, Tensor | list | tuple | Mapping) and not any(
         True for _ in _columns(batch)
     ):
@@ -142,7 +147,7 @@ def move_batch(
         if values.is_floating_point():
             target = dtype
         elif column is main and not values.is_complex():
-            target = (dtype or torch.get_default_dtype()) if cast_integers else torch.int64
+            target = integers
         moved = move_input(values, device, target)
         # A model that works in place must not change the caller's data.
         return (

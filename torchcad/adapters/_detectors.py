@@ -131,11 +131,13 @@ class TorchDetector(ModuleDetector):
             tensor, a ``Dataset`` or a ``DataLoader``, as ``x`` was. Without it, ``fit`` is not
             available, but ``calibrate`` is.
         device: Where to train and score; the module's own device by default.
+        keep_integers: Leave integer input in its own dtype, for a model that indexes with it.
     """
 
     score: ScoreFunction | None = None
     train: TrainFunction | None = field(default=None, kw_only=True)
     device: Any = field(default=None, kw_only=True)
+    keep_integers: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_module(self.module)
@@ -143,7 +145,9 @@ class TorchDetector(ModuleDetector):
         check_optional_callable(self.train, "train")
 
     def _untrained(self, device: torch.device | None) -> TorchScorer:
-        return TorchScorer(self.module, self.score or own_output, self.train, device)
+        scorer = TorchScorer(self.module, self.score or own_output, self.train, device)
+        scorer.keep_integers = self.keep_integers
+        return scorer
 
 
 def adapt(detector: Any, polarity: str | None, device: Any, *, trained: bool) -> Scorer:

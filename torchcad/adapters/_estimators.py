@@ -13,11 +13,13 @@ from joblib import Parallel, delayed
 from sklearn.base import BaseEstimator, DensityMixin, OutlierMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .._containers import to_numpy
 from .._seeds import derive_seed
+from .._warnings import warn
 from ..functional._numerics import CPU, to_device
 from ._batches import model_input
 from ._outputs import as_scores
@@ -40,11 +42,11 @@ class AnomalyDetector(Protocol):
 
 def is_estimator(model: Any) -> bool:
     scores = any(hasattr(model, name) for name in ("decision_function", "score_samples"))
-    is_known = isinstance(model, BaseEstimator) and _is_outlier_model(_innermost(model))
+    is_known = isinstance(model, BaseEstimator) and is_outlier_model(_innermost(model))
     return not isinstance(model, type) and hasattr(model, "fit") and (scores or is_known)
 
 
-def _is_outlier_model(model: Any) -> bool:
+def is_outlier_model(model: Any) -> bool:
     return isinstance(model, OutlierMixin) or bool(_library_names(model, "pyod"))
 
 
@@ -60,6 +62,16 @@ def _innermost(model: Any) -> Any:
     if _library_names(model, "sklearn") & {"BaseSearchCV", "FrozenEstimator"}:
         return _innermost(vars(model).get("best_estimator_", model.estimator))
     return model
+
+
+def _may_reshape(model: Any) -> bool:
+    """Whether a pipeline starts with the user's own code, which may expect the samples' shape."""
+    if not isinstance(model, Pipeline) or len(model) == 1:
+        return False
+    library = type(model[0]).__module__.split(".")[0]
+    return (
+        library != "sklearn" or isinstance(model[0], FunctionTransformer) or _may_reshape(model[0])
+    )
 
 
 def _higher_is_normal(model: Any) -> bool | None:
@@ -120,7 +132,12 @@ class EstimatorScorer(Scorer):
         known = _higher_is_normal(inner)
         self.estimator, self._device = estimator, device or CPU
         self.is_reversed = is_reversed(polarity, known, inner)
-        self._is_library_model = known is not None
+        self._needs_rows = known is not None and not _may_reshape(estimator)
+        if polarity is None and known is None and not hasattr(estimator, "decision_function"):
+            warn(
+                f"{type(inner).__name__}.score_samples is taken to be higher for anomalies, but a "
+                "density is higher for normal samples. Set score_polarity."
+            )
 
     @property
     def model(self) -> Any:
@@ -154,7 +171,7 @@ class EstimatorScorer(Scorer):
             return self
 
     def _data(self, batch: Any, columns: list[Any] | None) -> Any:
-        array = to_array(model_input(batch), flat=self._is_library_model)
+        array = to_array(model_input(batch), flat=self._needs_rows)
         if columns is None or array.shape[1:] != (len(columns),):
             return array
         import pandas
@@ -168,7 +185,13 @@ class EstimatorScorer(Scorer):
 
         def score(batch: Any) -> Tensor:
             data = self._data(batch, columns)
-            return to_device(self._oriented(as_scores(method(data), len(data))), self._device)
+            try:
+                scores = method(data)
+            except ValueError as error:  # compiled code of a model that was fitted on float32
+                if "dtype mismatch" not in str(error):
+                    raise
+                scores = method(data.astype(np.float32))
+            return to_device(self._oriented(as_scores(scores, len(data))), self._device)
 
         yield score
 

@@ -7,6 +7,7 @@ sample's companions and keeps the size, and only a loose test changes the size.
 from __future__ import annotations
 
 import copy
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -25,11 +26,11 @@ _DEPENDS = (
 
 
 class Probe:
-    """Keeps the first rows that pass by, and later checks a scorer on them."""
+    """Keeps rows from the first and the last batches, and later checks a scorer on them."""
 
     def __init__(self) -> None:
-        self._batch: Any = None
-        self._length = 0
+        self._pieces: list[tuple[Any, int]] = []
+        self._n_leading = 0
         self._largest_batch = 0
 
     def offer(self, batch: Any) -> None:
@@ -37,27 +38,29 @@ class Probe:
         if length is None:
             return
         self._largest_batch = max(self._largest_batch, length)
-        if self._length >= PROBE_ROWS:
-            return
-        rows = map_columns(_copy, take_rows(batch, slice(PROBE_ROWS - self._length)))
-        try:
-            self._batch = concatenate([self._batch, rows]) if self._length else rows
-            self._length = min(self._length + length, PROBE_ROWS)
-        except (RuntimeError, ValueError):  # batches padded to different sizes
-            pass
+        rows = map_columns(_copy, take_rows(batch, _spread(length)))
+        if sum(size for _, size in self._pieces[: self._n_leading]) < PROBE_ROWS // 2:
+            self._n_leading += 1
+        self._pieces.append((rows, len(_spread(length))))
+        while sum(size for _, size in self._pieces[self._n_leading + 1 :]) >= PROBE_ROWS // 2:
+            del self._pieces[self._n_leading]
 
     def check(self, score: BatchFunction) -> None:
         """Raise if scores change with their batch. Out of memory, retry with fewer rows."""
-        length = self._length
+        batch, length = self._pieces[0] if self._pieces else (None, 0)
+        for rows, size in self._pieces[1:]:
+            with suppress(RuntimeError, ValueError):  # batches padded to different sizes
+                batch, length = concatenate([batch, rows]), length + size
+        batch, length = take_rows(batch, _spread(length)), min(length, PROBE_ROWS)
         while length >= 4:
             try:
-                depends = _depends_on_batch(score, take_rows(self._batch, slice(length)), length)
+                depends = _depends_on_batch(score, take_rows(batch, slice(length)), length)
             except Exception as error:
                 if is_out_of_memory(error) or length > self._largest_batch:
                     length //= 2
                     continue
                 # Regrouping may break a structured batch, such as one sorted by length.
-                if not isinstance(self._batch, Tensor):
+                if not isinstance(batch, Tensor):
                     return
                 raise ValueError(f"{_DEPENDS} It fails on a part of rows it has scored.") from error
             if depends:
@@ -65,6 +68,11 @@ class Probe:
                     f"{_DEPENDS} Look for a maximum, mean or normalisation over the batch."
                 )
             return
+
+
+def _spread(length: int) -> list[int]:
+    size = min(length, PROBE_ROWS)
+    return [position * length // size for position in range(size)]
 
 
 def _copy(column: Any) -> Any:

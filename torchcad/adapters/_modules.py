@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from itertools import chain
 from typing import Any
 
@@ -41,31 +41,43 @@ class Feeder:
     """Brings batches to a module's device and dtype, as they are when it is made."""
 
     def __init__(
-        self, module: nn.Module, device: torch.device | None = None, *, copy: bool = True
+        self,
+        module: nn.Module,
+        device: torch.device | None = None,
+        *,
+        copy: bool = True,
+        keep_integers: bool = False,
     ) -> None:
         self.device, self.dtype = module_device(module) or device, module_dtype(module)
-        self.cast_integers, self.copy = not reads_tokens(module), copy
+        as_numbers = (
+            torch.int64 if reads_tokens(module) else self.dtype or torch.get_default_dtype()
+        )
+        self.integers, self.copy = None if keep_integers else as_numbers, copy
 
     def __call__(self, batch: Any) -> Any:
         # A module without tensors runs wherever its input is.
         first = batch[0] if isinstance(batch, list | tuple) and batch else batch
         device = self.device or (first.device if isinstance(first, Tensor) else CPU)
-        return move_batch(
-            batch, device, self.dtype, cast_integers=self.cast_integers, copy=self.copy
-        )
+        return move_batch(batch, device, self.dtype, integers=self.integers, copy=self.copy)
+
+
+def _set_mode(module: nn.Module, training: bool) -> None:
+    if hasattr(module, "training"):  # a frozen or exported graph has one mode only
+        with suppress(NotImplementedError):
+            module.train(training)
 
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
     """Eval mode without gradients. Afterwards each submodule has its own mode again."""
-    modes = [(part, part.training) for part in module.modules()]
+    modes = [(part, part.training) for part in module.modules() if hasattr(part, "training")]
     try:
-        module.eval()
+        _set_mode(module, False)
         with torch.no_grad():
             yield
     finally:
         # train() may do more than set the flag, such as unmerging low-rank weights.
-        module.train(modes[0][1])
+        _set_mode(module, bool(modes) and modes[0][1])
         for part, mode in modes:
             part.training = mode
 
@@ -79,7 +91,16 @@ def learning(device: torch.device) -> Iterator[None]:
 
 def trainable_copy(module: nn.Module, device: torch.device | None) -> nn.Module:
     with torch.inference_mode(False):
-        return copy.deepcopy(module).to(device)
+        # deepcopy refuses tensors with a history, such as the weight that weight_norm derives.
+        values = (value for part in module.modules() for value in vars(part).values())
+        memo = {
+            id(x): x.detach().clone() for x in values if isinstance(x, Tensor) and not x.is_leaf
+        }
+        twin = copy.deepcopy(module, memo).to(device)
+        for parameter in twin.parameters():
+            if not parameter.is_leaf:  # TorchScript copies them with their history
+                parameter.detach_().requires_grad_()
+        return twin
 
 
 def current_autocast(device: torch.device) -> torch.dtype | None:

@@ -229,6 +229,11 @@ class _Stream(Samples):
         return _Stream(self.source, self.schema, slice(rank, None, n_ranks))
 
 
+def _is_structured(sample: Any) -> bool:
+    is_pair = isinstance(sample, tuple) and bool(sample) and getattr(sample[0], "ndim", 0) > 0
+    return is_pair or isinstance(sample, Mapping)
+
+
 def read_samples(x: Any, schema: Schema, *, in_order: bool) -> Samples:
     """Wrap ``x``. With ``in_order``, results will be matched to its rows by position."""
     if isinstance(x, DataLoader):
@@ -237,6 +242,8 @@ def read_samples(x: Any, schema: Schema, *, in_order: bool) -> Samples:
         return _Stream(x, schema)
     if isinstance(x, IterableDataset):
         return _Stream(x, schema)
+    if isinstance(x, list) and x and _is_structured(x[0]):
+        return _DatasetRows(x, schema)
     if isinstance(x, list | tuple | int | float) or hasattr(x, "__array__"):
         return _Table(x, schema)
     if hasattr(x, "toarray"):
@@ -262,7 +269,7 @@ def read_one_sample(sample: Any, schema: Schema) -> Samples:
 
         is_frame = isinstance(sample, pandas.DataFrame)
         samples = _Table(sample if is_frame else pandas.DataFrame([dict(sample)]), schema)
-    elif isinstance(sample, Mapping) or (isinstance(sample, tuple) and hasattr(sample[0], "shape")):
+    elif _is_structured(sample):
         return _DatasetRows([sample], schema)
     else:
         values = as_tensor(sample, "sample")

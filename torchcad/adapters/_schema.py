@@ -40,7 +40,7 @@ class Schema:
         values = find_input(batch)
         if values is None:
             return batch
-        if has_fixed_shape:
+        if has_fixed_shape or self.is_frozen:
             self.see_shape(list(values.shape[1:]))
         is_bare = isinstance(batch, Tensor | np.ndarray)
         if self.packing is None and not self.is_frozen:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Sequence
 
@@ -19,11 +20,30 @@ def standardized(inputs: Tensor, scaling: Tensor | None) -> Tensor:
     return (inputs.to(widest_float(inputs.device)) - scaling[0]) / scaling[1]
 
 
+def keeps_own_state(module: nn.Module, inputs: Tensor) -> bool:
+    """Whether a call sets attributes or replaces buffers, which a stack cannot keep apart."""
+
+    def attributes() -> list[object]:
+        owners = (part for child in module.modules() for part in (vars(child), child._buffers))
+        values = [value for owner in owners for value in owner.values()]
+        tensors = [
+            x for part in module.modules() for x in vars(part).values() if torch.is_tensor(x)
+        ]
+        return [*values, *(tensor._version for tensor in tensors)]
+
+    before = attributes()
+    module(inputs)
+    after = attributes()
+    return len(before) != len(after) or any(a is not b for a, b in zip(before, after, strict=True))
+
+
 class Stack:
     """The members' weights, stacked along a new first dimension."""
 
     def __init__(self, members: Sequence[nn.Module], scalings: Sequence[Tensor | None]) -> None:
         self.members = members
+        # functional_call can leave its tensors in a layer that has two names, so it gets a copy.
+        self._skeleton = copy.deepcopy(members[0])
         self.parameters, self.buffers = stack_module_state(list(members))
         present = [scaling for scaling in scalings if scaling is not None]
         self.scalings = torch.stack(present) if present else None
@@ -32,7 +52,7 @@ class Stack:
         """Each member's output for the ``shared`` inputs, or for its own row of them."""
 
         def run(state: tuple[dict[str, Tensor], ...], scaling: Tensor | None, x: Tensor) -> Tensor:
-            return functional_call(self.members[0], state, (standardized(x, scaling),))
+            return functional_call(self._skeleton, state, (standardized(x, scaling),))
 
         dims = (0, None if self.scalings is None else 0, None if shared else 0)
         batched = vmap(run, dims, randomness="different", chunk_size=chunk_size)

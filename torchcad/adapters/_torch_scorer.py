@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._checksum import checksum
+from .._warnings import warn
 from ..functional._numerics import CPU
 from ._batches import batch_length
 from ._modules import (
@@ -32,6 +34,7 @@ TrainFunction = Callable[[Any, Any], Any]
 class TorchScorer(Scorer):
     # The autocast dtype in force at calibration. Test scores must come from the same arithmetic.
     autocast: torch.dtype | None = None
+    keep_integers = False
 
     def __init__(
         self,
@@ -60,7 +63,8 @@ class TorchScorer(Scorer):
 
     def weights(self) -> list[Tensor]:
         state = self.module.state_dict(keep_vars=True)
-        return [value for value in state.values() if isinstance(value, Tensor)]
+        unsaved = [buffer for name, buffer in self.module.named_buffers() if name not in state]
+        return [value for value in state.values() if isinstance(value, Tensor)] + unsaved
 
     def learned(self) -> dict[str, Any]:
         return {"module": self.module, "autocast": self.autocast}
@@ -79,7 +83,12 @@ class TorchScorer(Scorer):
     def _batch_function(self) -> BatchFunction:
         is_errors = self.rule is own_output and type(self.module) is ReconstructionError
         copies_itself = is_errors or self.rule is score_or_reconstruction
-        feed = Feeder(self.module, self.pinned_device, copy=not copies_itself)
+        feed = Feeder(
+            self.module,
+            self.pinned_device,
+            copy=not copies_itself,
+            keep_integers=self.keep_integers,
+        )
         return lambda batch: self.rule(self.module, feed(batch))
 
     @contextmanager
@@ -101,6 +110,17 @@ class TorchScorer(Scorer):
             with private_randomness(task.seed, self.device), learning(self.device):
                 data = rows.for_training(task.rows)
                 if isinstance(data, Tensor):
-                    data = Feeder(module, self.pinned_device)(data)
+                    data = Feeder(module, self.pinned_device, keep_integers=self.keep_integers)(
+                        data
+                    )
                 self.train_function(module, data)
-            yield self.with_learned(module=module).as_trained()
+            trained = self.with_learned(module=module).as_trained()
+            has_gradients = any(parameter.grad is not None for parameter in module.parameters())
+            if has_gradients and checksum(module.parameters()) == checksum(
+                self.module.parameters()
+            ):
+                warn(
+                    "train computed gradients but left the module's copy as it was. Build the "
+                    "optimizer inside train, from the module that it is given."
+                )
+            yield trained

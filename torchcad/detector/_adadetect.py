@@ -15,10 +15,12 @@ from .._seeds import Streams, seeded
 from ..adapters._batches import model_input
 from ..adapters._classifiers import Logits, fit_estimator_logits, fit_module_logits, join_samples
 from ..adapters._detectors import check_training
+from ..adapters._estimators import is_outlier_model
 from ..adapters._running import map_batches, private_randomness, row_limit
 from ..adapters._samples import Samples, read_calibration_samples, read_samples
 from ..adapters._schema import Schema
 from ..functional._blocks import unsort
+from ..functional._checks import describe_offenders
 from ..functional._numerics import CPU, to_device
 from ..layer import ConformalLayer
 from ..resampling._strategies import Split, complement
@@ -65,9 +67,10 @@ class AdaDetect(BaseEstimator):
         check_training(self.epochs, self.lr, self.batch_size)
         methods = ("predict_proba", "decision_function")
         is_estimator = any(hasattr(self.classifier, name) for name in methods)
-        if not (is_estimator or isinstance(self.classifier, nn.Module)):
+        is_classifier = is_estimator and not is_outlier_model(self.classifier)
+        if not (is_classifier or isinstance(self.classifier, nn.Module)):
             raise TypeError(
-                "classifier must be a torch module, or have predict_proba or decision_function, "
+                "classifier must be a torch module, or a supervised classifier, "
                 f"got {self.classifier!r}"
             )
         schema, streams = Schema(), Streams(self.seed)
@@ -131,4 +134,7 @@ class AdaDetect(BaseEstimator):
 
 def _load(samples: Samples, streams: Streams) -> Tensor:
     with private_randomness(streams.optional_seed("loading"), CPU):
-        return map_batches(samples, model_input, row_limit(CPU), CPU)
+        rows = map_batches(samples, model_input, row_limit(CPU), CPU)
+    if (is_nan := rows.isnan()).any():
+        raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
+    return rows

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._decisions import check_procedure
+from .._decisions import at_resolution_floor, check_procedure
 from .._seeds import Streams
 from .._warnings import warn
 from ..adapters._running import RowBuffer, map_batches, private_randomness
@@ -18,7 +18,7 @@ from ..adapters._scorer import BatchFunction, Effort
 from ..functional import e_bh, e_values
 from ..functional._checks import check_both_or_neither, check_choice, check_scores
 from ..functional._moments import effective_sample_size
-from ..functional._numerics import to_device
+from ..functional._numerics import to_device, with_slack
 from ..functional._ties import repeated_scores, snap_to
 from ..layer import ConformalLayer
 from ..resampling._ensemble import Ensemble
@@ -117,10 +117,19 @@ class WeightedEvidence(Evidence):
     estimator: WeightEstimator
     embedded: Tensor  # the calibration samples, in the order of their sorted scores
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._encoders = self.estimator._checksum()
+
     def check(self, groups: Any, procedure: Procedure | None, *, weighted: bool = True) -> None:
         super().check(groups, procedure, weighted=weighted)
 
     def observe(self, samples: Samples) -> Observation:
+        if self.estimator._checksum() != self._encoders:
+            raise RuntimeError(
+                "the weight estimator's features or fn module has changed since calibration. "
+                "Recalibrate with calibrate(x)."
+            )
         device, seed = self.ensemble.device, self.streams.seed("weights")
         with private_randomness(self.streams.optional_seed("loading"), device):
             weigh = self.estimator._fit(self.embedded, samples, device, seed)
@@ -176,10 +185,15 @@ class DerandomizedEvidence(Evidence):
         splits = zip(calibration, seen.scores.T, strict=True)
         each = (e_values(own, scores, self.alpha_bh or alpha / 10) for own, scores in splits)
         mean = sum(each, torch.zeros((), device=seen.scores.device)) / len(calibration)
+        selected, (m, _), n = e_bh(mean, alpha), seen.scores.shape, calibration.shape[-1]
+        if not selected.any():
+            extreme = at_resolution_floor(self.layer._state, seen.scores.T, None).all(0)
+            if n_extreme := int(extreme.sum()):
+                self.layer._warn_of_floor(n_extreme, 1 / (n + 1), m, with_slack(alpha))
         return ConformalResult(
             scores=self.ensemble.combine(seen.scores),
             e_values=mean,
-            selected=e_bh(mean, alpha),
+            selected=selected,
             alpha=alpha,
             calibration_scores=calibration,
         )

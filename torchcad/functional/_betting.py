@@ -40,6 +40,8 @@ def power_mixture_bets(
 
 def _log_total_capital(totals: Tensor, coefficients: Tensor) -> Tensor:
     capital = totals @ coefficients
+    if capital.dim() == 2 and len(capital) == 2:  # a single step, where fewer calls count most
+        return capital.logcumsumexp(-1).select(-1, -1)
     top = capital.amax(-1, keepdim=True)
     # logsumexp with a floor that changes no sum, but keeps exp off its slow path for underflow.
     return capital.sub_(top).clamp_min_(-100.0).exp_().sum(-1).log_().add_(top.squeeze(-1))

@@ -41,7 +41,7 @@ def score_held_out(
 
         limit = scorer.row_limit(effort.batch_size)
         scores = map_batches(samples, visit, limit, scorer.device, effort.progress)
-        check_scores(scores, "calibration")
+        check_scores(scores, "the calibration set")
         probe.check(score)
     return scores
 

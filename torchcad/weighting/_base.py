@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._checksum import checksum
 from .._containers import as_tensor
 from .._seeds import Streams, derive_seed, seeded
 from .._settings import Settings
@@ -40,6 +41,12 @@ class WeightEstimator(Settings):
 
     def _fit(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
         raise NotImplementedError
+
+    def _checksum(self) -> int:
+        """Of the modules whose output on the calibration samples is kept."""
+        parts = (x for name, x in self.get_params().items() if name.endswith(("features", "fn")))
+        modules = [part for part in parts if isinstance(part, nn.Module)]
+        return checksum(x for module in modules for x in (*module.parameters(), *module.buffers()))
 
     def _embed(self, samples: Samples, device: torch.device) -> Tensor:
         with self._embedding() as embed:

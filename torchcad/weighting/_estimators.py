@@ -125,6 +125,9 @@ class TorchWeightEstimator(ClassifierWeights):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_module(self.module)
+        last = self.module[-1] if isinstance(self.module, nn.Sequential) else self.module
+        if isinstance(last, nn.Sigmoid | nn.Softmax):
+            raise ValueError(f"module must give logits: remove its final {type(last).__name__}")
         check_training(self.epochs, self.lr, self.batch_size)
 
     def _fit_logits(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
