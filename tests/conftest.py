@@ -6,7 +6,11 @@ import torch
 from hypothesis import HealthCheck, settings
 
 # The simulated device changes torch for the whole process, so test_placement.py starts its own.
-collect_ignore = [] if os.environ.get("TORCHCAD_SIMULATED_DEVICE") else ["simulated"]
+# The workers are scripts, which doctest collection would run.
+collect_ignore = [
+    "workers",
+    *([] if os.environ.get("TORCHCAD_SIMULATED_DEVICE") else ["simulated"]),
+]
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
