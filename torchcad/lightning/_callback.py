@@ -192,7 +192,8 @@ class ConformalCallback(Callback):
     def on_predict_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        scorer: Any = self.detector._fitted().ensemble.members[0]
+        detector: Any = self._detector  # the property would look for a hand-off file each batch
+        scorer = detector._fitted().ensemble.members[0]
         self._scores[dataloader_idx].append(scorer.score_transferred(batch))
 
     on_test_batch_start = on_predict_batch_start
