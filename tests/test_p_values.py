@@ -155,3 +155,16 @@ ONES = torch.ones(3)
 def test_bad_input(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         p_values(**{"calibration": ONES, "scores": ONES} | arguments)
+
+
+def test_a_batch_that_runs_in_blocks_equals_numpy(device):
+    calibration, scores = normal(1000).sort().values, normal(2**21 + 12_345)
+    w, v = torch.rand_like(calibration), torch.rand_like(scores)
+    below = np.searchsorted(calibration.numpy(), scores.numpy())
+    tail = np.append(w.numpy()[::-1].cumsum()[::-1], 0)
+    s, t = calibration.to(device), scores.to(device)
+    assert_equal(p_values(s, t), (1001 - below) / 1001)
+    found = p_values(s, t, calibration_weights=w.to(device), weights=v.to(device))
+    np.testing.assert_allclose(
+        found.cpu(), (tail[below] + v.numpy()) / (tail[0] + v.numpy()), 1e-12
+    )

@@ -105,6 +105,9 @@ ON_DEVICE = {
     "fdp": lambda d: d.calibrated().fdp_bounds(d.x, draws=50).bound_at(d.p[:5]),
     "metrics": lambda d: metrics.statistical_power(d.labels, d.x.T > 0),
     "reconstruction": lambda d: tc.ReconstructionError(d.module)(d.x),
+    "repeated samples": lambda d: detect(
+        tc.ConformalDetector(d.module).calibrate(d.train[:4].repeat(50, 1)), d.x
+    ),
     "split": lambda d: detect(d.trained(), d.x),
     "cv+": lambda d: detect(d.trained(tc.CrossValidation(2)), d.x),
     "paired": lambda d: detect(d.trained(tc.CrossValidation(2), aggregation="paired"), d.x),
