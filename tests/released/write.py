@@ -1,0 +1,58 @@
+"""Store the programs' objects and outputs: ``python -m tests.released.write FOLDER``.
+
+Run it once, with the release that is to be recorded. It never replaces a folder.
+"""
+
+import pickle
+import shutil
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import joblib
+import torch
+
+from torchcad import Empirical
+from torchcad.lightning import ConformalCallback
+
+from .. import lightning_models
+from .programs import DETECTORS, PICKLED, STATEFUL, detect
+
+
+def write(folder):
+    folder.mkdir(parents=True)
+    expected = {}
+    for name, program in DETECTORS.items():
+        torch.manual_seed(0)
+        detector = program.make()
+        program.use(detector)  # what is stored must go on from these draws
+        detector.save(folder / f"{name}.pt")
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(detector))
+        expected[name] = program.use(detector)
+    for name, program in STATEFUL.items():
+        program.start(own := program.make())
+        torch.save(own.state_dict(), folder / f"{name}.pt")
+        joblib.dump(own, folder / f"{name}.joblib")
+        expected[name] = program.use(own)
+    for name, (make, use) in PICKLED.items():
+        torch.manual_seed(0)
+        (folder / f"{name}.pkl").write_bytes(pickle.dumps(own := make()))
+        expected[name] = use(own)
+
+    torch.manual_seed(0)
+    callback = ConformalCallback(
+        lightning_models.CALIBRATION, estimation=Empirical("randomized"), seed=7
+    )
+    with tempfile.TemporaryDirectory() as root:
+        trainer = lightning_models.trainer(root, callback)
+        trainer.fit(lightning_models.Model(), lightning_models.loader(lightning_models.TRAIN))
+        shutil.copy(callback.checkpoint_path, folder / "callback.ckpt")
+    (folder / "callback.pkl").write_bytes(pickle.dumps(callback.detector))
+    expected["callback"] = detect(lightning_models.TEST)(callback.detector)
+    torch.save(expected, folder / "expected.pt")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    write(Path(sys.argv[1]))

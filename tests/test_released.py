@@ -1,0 +1,83 @@
+"""What release 9fefcfb stored opens with the same results, and its programs give its numbers."""
+
+import pickle
+
+import joblib
+import pytest
+import torch
+
+import torchcad as tc
+from torchcad.lightning import ConformalCallback
+
+from . import lightning_models
+from .helpers import ROOT
+from .released.programs import DETECTORS, PICKLED, STATEFUL, detect, outputs
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchcad.ConformalWarning")
+FOLDER = ROOT / "tests/fixtures/9fefcfb"
+EXPECTED = torch.load(FOLDER / "expected.pt", weights_only=True)
+CORRECTED = ()
+
+
+def assert_as_released(found, name):
+    # Another processor may round a network's float32 sums differently.
+    torch.testing.assert_close(found, EXPECTED[name], rtol=1e-4, atol=1e-6)
+
+
+def unpickle(name):
+    return pickle.loads((FOLDER / f"{name}.pkl").read_bytes())
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_stored_detectors_open_and_can_be_stored_again(name, tmp_path):
+    program = DETECTORS[name]
+    for opened in (tc.load(FOLDER / f"{name}.pt", **program.supplied()), unpickle(name)):
+        opened.save(tmp_path / "again.pt")
+        again = tc.load(tmp_path / "again.pt", **program.supplied())
+        for detector in (pickle.loads(pickle.dumps(opened)), opened, again):
+            assert_as_released(program.use(detector), name)
+
+
+@pytest.mark.parametrize("name", STATEFUL)
+def test_stored_states_open(name):
+    program = STATEFUL[name]
+    fresh = program.make()
+    fresh.load_state_dict(torch.load(FOLDER / f"{name}.pt", weights_only=True))
+    for opened in (fresh, joblib.load(FOLDER / f"{name}.joblib")):
+        assert_as_released(program.use(opened), name)
+
+
+@pytest.mark.parametrize("name", PICKLED)
+def test_other_pickles_open(name):
+    make, use = PICKLED[name]
+    assert_as_released(use(make()), name)
+    assert_as_released(use(unpickle(name)), name)
+
+
+@pytest.mark.parametrize("name", [x for x in (*DETECTORS, *STATEFUL) if x not in CORRECTED])
+def test_seeded_programs_give_the_same_numbers(name):
+    program = (DETECTORS | STATEFUL)[name]
+    own = program.make()
+    (program.use if name in DETECTORS else program.start)(own)
+    assert_as_released(program.use(own), name)
+
+
+def test_the_callbacks_checkpoint_opens(tmp_path):
+    path, use = FOLDER / "callback.ckpt", detect(lightning_models.TEST)
+    assert_as_released(use(tc.load(path, module=lightning_models.Model())), "callback")
+    assert_as_released(use(unpickle("callback")), "callback")
+    callback = ConformalCallback(estimation=tc.Empirical("randomized"), alpha=0.4, seed=7)
+    lightning_models.trainer(tmp_path, callback).predict(
+        lightning_models.Model(), lightning_models.loader(lightning_models.TEST), ckpt_path=path
+    )
+    assert_as_released(outputs(callback.result), "callback")
+
+
+def test_a_seeded_callback_gives_the_same_numbers(tmp_path):
+    callback = ConformalCallback(
+        lightning_models.CALIBRATION, estimation=tc.Empirical("randomized"), seed=7
+    )
+    lightning_models.trainer(tmp_path, callback).fit(
+        lightning_models.Model(), lightning_models.loader(lightning_models.TRAIN)
+    )
+    assert_as_released(detect(lightning_models.TEST)(callback.detector), "callback")
