@@ -6,8 +6,8 @@ from scipy import stats
 
 from torchcad import ConditionalEmpirical, ConformalLayer, ConformalWarning, Empirical
 from torchcad import functional as F
+from torchcad._kernels.fdp import false_discovery_bound, null_rank_counts
 from torchcad.certificates import fdp_bounds, fpr_bounds
-from torchcad.functional._fdp import false_discovery_bound, null_rank_counts
 
 from .helpers import assert_at_most, assert_equal, generator, normal, trials
 

@@ -81,7 +81,7 @@ def test_keeps_villes_bound_where_fixed_calibration_breaks_it(device):
             monitor.update_many(scores),
             monitor.martingale.alarm_config.restarted_ville_threshold,
         )
-        for name in monitor.martingale.alarm_config._log_thresholds():
+        for name in monitor.martingale.alarm_config.log_thresholds:
             assert_at_most(trace.first_alarm(name) >= 0, 1 / level)
         changed = monitor.update_many(normal(300, 300, device=device) + 1.5)
         assert (changed.first_alarm("restarted_ville") >= 0).double().mean() > 0.95

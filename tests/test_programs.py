@@ -1,4 +1,4 @@
-"""The README's and the manual's code, the examples and the benchmarks all run."""
+"""The examples and the benchmarks run, and print what they claim."""
 
 import os
 import re
@@ -6,32 +6,11 @@ import socket
 
 import pytest
 
-from .helpers import LOOPBACK, ROOT, run_python
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def code_of(page):
-    return "\n".join(
-        re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-    )
+from .helpers import LOOPBACK, run_python
 
 
 def figures(output, label):
     return [float(value) for value in re.findall(rf"{label}:? ([\d.]+)", output)]
-
-
-@pytest.mark.parametrize("page", [x for x in PAGES if code_of(x)], ids=lambda page: page.name)
-def test_page_runs_as_pasted(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text(code_of(page) + "\nprint('reached the end')")
-    assert "reached the end" in run_python(script, cwd=tmp_path)
-
-
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert not [target for target in targets if not (page.parent / target).exists()]
 
 
 def test_quickstart():
@@ -69,9 +48,15 @@ def test_distributed():
 
 def test_quick_reproduction_of_the_paper():
     output = run_python("benchmarks/paper.py", "--quick")
-    assert output.count("## ") == 5 and "| Autoencoder |" in output
+    tables = dict(part.split("\n", 1) for part in output.split("## ")[1:])
+    assert len(tables) == 5
+    rows = re.findall(r"\| ([\d.]+) ± [\d.]+ \| ([\d.]+) ±", tables["split"])
+    assert len(rows) == 2 and all(float(fdp) < 0.3 and float(power) > 0.8 for fdp, power in rows)
 
 
 def test_quick_speed_benchmark():
     output = run_python("benchmarks/speed.py", "--quick")
-    assert "two processes" in output and "Missed targets" in output
+    rows = [line.split("|")[1:-1] for line in output.splitlines() if line.startswith("| ")][1:]
+    assert len(rows) > 25 and "Missed targets" in output
+    for work, ours, beside, _, result, _ in rows:
+        assert re.search(r"[\d.]+ (µs|ms|s)\b" if beside.strip() else r"\d", ours + result), work

@@ -48,7 +48,6 @@ def data():
             None,
             0.2,
         ),
-        ({"strategy": Split(1_000), "weight_estimator": forest_weight_estimator()}, None, 0.1),
     ],
 )
 def test_selection_listings(data, options, n_rows, alpha):
@@ -56,9 +55,22 @@ def test_selection_listings(data, options, n_rows, alpha):
     detector = ConformalDetector(detector=IForest(), **options).fit(x_train[:n_rows])
     decisions = detector.select(x_test, alpha=alpha)
     assert decisions.shape == y_test.shape
-    # Anomalies get large estimated weights, which can cost a weighted batch all of its power.
-    assert "weight_estimator" in options or statistical_power(y_test, decisions) > 0.8
+    assert statistical_power(y_test, decisions) > 0.8
     assert false_discovery_rate(y_test, decisions) < 2 * alpha
+
+
+@ignore_floor
+def test_weighted_listing():
+    # Pruning is random, and now and then empties a batch, so this takes the mean over several.
+    rng, loaded = np.random.default_rng(0), shuttle.load()
+    train, rest = loaded.halves(rng)
+    detector = ConformalDetector(
+        detector=IForest(), strategy=Split(1_000), weight_estimator=forest_weight_estimator()
+    ).fit(train)
+    batches = [loaded.batch(rng, rest) for _ in range(10)]
+    labels, decisions = batches[0][1], np.stack([detector.select(x, 0.1) for x, _ in batches])
+    assert_at_most(false_discovery_rate(labels, decisions), 0.1)
+    assert statistical_power(labels, decisions).mean() > 0.8
 
 
 def test_martingale_listing(data):

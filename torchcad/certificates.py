@@ -1,27 +1,20 @@
 """Bounds that hold at every threshold at once, so that one may be chosen after looking."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ._containers import as_tensor, like
-from ._warnings import warn
+from ._base.checks import check_integer, check_p_values, check_probability, check_scores
+from ._base.containers import as_tensor, like
+from ._base.numerics import SLACK, rounding_allowance, to_device, to_float64, with_slack
+from ._base.types import BandMethod, Numbers, rowwise
+from ._base.warnings import warn
+from ._kernels.fdp import false_discovery_bound, null_envelope
+from ._kernels.ranks import count_below, rank_threshold
+from ._kernels.step_up import rank_counts
 from .functional._bands import conditional_band
-from .functional._checks import (
-    check_calibration,
-    check_integer,
-    check_p_values,
-    check_probability,
-    check_scores,
-)
-from .functional._fdp import false_discovery_bound, null_envelope
-from .functional._numerics import SLACK, rounding_allowance, to_device, to_float64, with_slack
-from .functional._ranks import count_below, rank_threshold
-from .functional._step_up import rank_counts
-from .layer import ConformalLayer
+from .layer import Calibration, ConformalLayer
+from .layer._calibration import build_calibration
+from .scoring import Empirical
 
 __all__ = ["FDPCertificate", "FPRCertificate", "fdp_bounds", "fpr_bounds"]
 
@@ -33,7 +26,8 @@ class FPRCertificate:
         self._ordered, self._band = ordered, band
         self.confidence = confidence
 
-    def bound_at(self, score: Any) -> Any:
+    @rowwise
+    def bound_at(self, score: object) -> object:
         """An upper bound on the share of normal points that score above ``score``."""
         values = check_scores(as_tensor(score, "score"), "score")
         by_position = to_device(self._band, values.device).flip(0)
@@ -69,7 +63,8 @@ class FDPCertificate:
         self.bounds = to_device(shares, n_selected.device)
         self.confidence = confidence
 
-    def bound_at(self, p_cutoff: Any) -> Any:
+    @rowwise
+    def bound_at(self, p_cutoff: object) -> object:
         """An upper bound on the share of normal points among those with ``p <= p_cutoff``."""
         values = check_p_values(as_tensor(p_cutoff, "p_cutoff"), "p_cutoff", min_dims=0)
         reach = to_float64(values) * ((1 + SLACK) * rounding_allowance(values.dtype))
@@ -77,27 +72,21 @@ class FDPCertificate:
         return like(torch.nn.functional.pad(self.bounds, (1, 0))[rank], p_cutoff)
 
 
-def _plain_calibration(calibration: Any, purpose: str) -> Tensor:
-    if isinstance(calibration, ConformalLayer):
-        state = calibration._state
-        if state.mass or state.groups:
-            raise ValueError(
-                f"{purpose} has no guarantee with {'weights' if state.mass else 'groups'}: it "
-                "needs independent calibration scores from the test points' own distribution"
-            )
-        ordered = state.calibration_scores
+def _plain_calibration(source: ConformalLayer | Numbers, purpose: str) -> Calibration:
+    if isinstance(source, ConformalLayer):
+        calibration = source.calibration
     else:
-        ordered = check_calibration(as_tensor(calibration, "calibration")).sort().values
-    if ordered.dim() != 1:
-        raise ValueError(f"{purpose} needs calibration of shape (n,), got {tuple(ordered.shape)}")
-    return ordered
+        calibration = build_calibration(as_tensor(source, "calibration"), Empirical())
+    calibration.require_exchangeable(purpose)
+    calibration.require_flat(purpose)
+    return calibration
 
 
 def fpr_bounds(
-    calibration: Any,
+    calibration: ConformalLayer | Numbers,
     confidence: float = 0.95,
     *,
-    method: str = "simes",
+    method: BandMethod = "simes",
     generator: torch.Generator | None = None,
 ) -> FPRCertificate:
     """Certify false-positive rates for the calibration set at hand.
@@ -115,15 +104,15 @@ def fpr_bounds(
         >>> fpr_bounds(torch.arange(1000.0)).threshold_for(0.01)
         tensor(997.)
     """
-    ordered = _plain_calibration(calibration, "fpr_bounds")
+    ordered = _plain_calibration(calibration, "fpr_bounds").scores
     delta = 1 - check_probability(confidence, "confidence")
     band = conditional_band(len(ordered), delta, method, generator=generator)
     return FPRCertificate(ordered, band, confidence)
 
 
 def fdp_bounds(
-    calibration: Any,
-    scores: Any,
+    calibration: ConformalLayer | Numbers,
+    scores: Numbers,
     confidence: float = 0.95,
     *,
     draws: int = 1000,
@@ -146,10 +135,8 @@ def fdp_bounds(
         >>> fdp_bounds(torch.arange(999.0), scores).bound_at(0.001) < 0.05
         True
     """
-    ordered = _plain_calibration(calibration, "fdp_bounds")
-    is_layer = isinstance(calibration, ConformalLayer)
-    layer = calibration if is_layer else ConformalLayer().calibrate(ordered)
-    cutoffs = layer._rank_table("fdp_bounds")
+    plain = _plain_calibration(calibration, "fdp_bounds")
+    ordered, cutoffs = plain.scores, plain.require_ranks("fdp_bounds")
     delta = 1 - check_probability(confidence, "confidence")
     if (check_integer(draws, "draws") + 1) * delta < 1:
         raise ValueError(f"draws must be at least {1 / delta:.0f} for this confidence, got {draws}")

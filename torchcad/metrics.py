@@ -1,19 +1,18 @@
 """How good a selection was, given the true labels."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import Tensor
 
-from ._containers import as_tensor, like
-from .functional._checks import check_real_tensor
-from .functional._numerics import to_float64
+from ._base.checks import check_real_tensor
+from ._base.containers import as_tensor, like
+from ._base.numerics import to_float64
+from ._base.types import Numbers
 
 __all__ = ["false_discovery_rate", "statistical_power"]
 
 
-def _mask(values: Any, name: str) -> Tensor:
+def _mask(values: object, name: str) -> Tensor:
     tensor = check_real_tensor(as_tensor(values, name), name, min_dims=1)
     is_other = (tensor != 0) & (tensor != 1)
     if is_other.any():
@@ -24,7 +23,7 @@ def _mask(values: Any, name: str) -> Tensor:
     return tensor != 0
 
 
-def _masks(y: Any, selected: Any) -> tuple[Tensor, Tensor]:
+def _masks(y: object, selected: object) -> tuple[Tensor, Tensor]:
     truth, chosen = _mask(y, "y"), _mask(selected, "selected")
     if truth.shape not in (chosen.shape, chosen.shape[-1:]):
         raise ValueError(
@@ -33,12 +32,12 @@ def _masks(y: Any, selected: Any) -> tuple[Tensor, Tensor]:
     return truth.to(chosen.device), chosen
 
 
-def _share(part: Tensor, whole: Tensor, selected: Any) -> Any:
+def _share(part: Tensor, whole: Tensor, selected: object) -> Any:
     share = to_float64(part.sum(-1)) / to_float64(whole.sum(-1)).clamp(min=1)
     return share.item() if share.dim() == 0 else like(share, selected)
 
 
-def false_discovery_rate(y: Any, selected: Any) -> Any:
+def false_discovery_rate(y: Numbers, selected: Numbers) -> Any:
     """The share of selected points that are normal, or 0 if none is selected.
 
     This is one batch's false discovery *proportion*. The guarantee is about its mean.
@@ -52,7 +51,7 @@ def false_discovery_rate(y: Any, selected: Any) -> Any:
     return _share(chosen & ~truth, chosen, selected)
 
 
-def statistical_power(y: Any, selected: Any) -> Any:
+def statistical_power(y: Numbers, selected: Numbers) -> Any:
     """The share of anomalies that are selected, or 0 if there is none.
 
     Example:

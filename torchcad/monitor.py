@@ -1,30 +1,24 @@
 """A stream monitor whose false-alarm bound holds however long the stream is."""
 
-from __future__ import annotations
-
 import copy
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ._containers import as_tensor
-from ._seeds import Streams, seeded
-from ._state import ExactModule
-from .adapters._samples import read_one_sample, read_samples
+from . import martingales
+from ._base.checks import check_broadcast, check_scores
+from ._base.containers import as_tensor
+from ._base.module import ExactModule
+from ._base.numerics import comparable, widest_float
+from ._base.seeds import SeedSequence, seeded
+from ._base.types import Numbers, Record
+from ._data.reading import read_one_sample, read_samples
+from ._kernels.blocks import broadcast_rows
+from ._kernels.sequential import merge_sorted, ranked_after
 from .detector import ConformalDetector
-from .functional._blocks import broadcast_rows
-from .functional._checks import check_broadcast, check_scores
-from .functional._numerics import comparable, widest_float
-from .functional._sequential import merge_sorted, ranked_after
+from .detector._detector import options_of
 from .layer import ConformalLayer
-from .martingales import (
-    AlarmConfig,
-    Martingale,
-    MartingaleState,
-    MartingaleTrace,
-    SimpleJumperMartingale,
-)
 
 __all__ = ["ExchangeabilityMonitor"]
 
@@ -60,7 +54,7 @@ class ExchangeabilityMonitor(ExactModule):
     def __init__(
         self,
         detector: ConformalDetector | ConformalLayer,
-        martingale: Martingale | None = None,
+        martingale: martingales.Martingale | None = None,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -68,11 +62,13 @@ class ExchangeabilityMonitor(ExactModule):
             raise TypeError(
                 f"detector must be a ConformalDetector or a ConformalLayer, got {detector!r}"
             )
-        if not isinstance(martingale, Martingale | None):
+        if not isinstance(martingale, martingales.Martingale | None):
             raise TypeError(f"martingale must come from torchcad.martingales, got {martingale!r}")
         self.__dict__["detector"] = detector  # not a submodule: the stream is saved without it
-        default = AlarmConfig(restarted_ville_threshold=100)
-        self.martingale = copy.deepcopy(martingale) or SimpleJumperMartingale(alarm_config=default)
+        default = martingales.AlarmConfig(restarted_ville_threshold=100)
+        self.martingale = copy.deepcopy(martingale) or martingales.SimpleJumperMartingale(
+            alarm_config=default
+        )
         self.seed = seed
         self.register_buffer("history", torch.empty(0))
         self.register_buffer("generator_state", torch.empty(0, dtype=torch.uint8))
@@ -83,41 +79,36 @@ class ExchangeabilityMonitor(ExactModule):
     def reset(self) -> None:
         """Forget the stream and start as a new monitor would, from the present calibration."""
         if isinstance(self.detector, ConformalDetector):
-            self.detector._frozen("the monitor")
-        layer = self._layer()
-        state = layer._state
-        if state.mass or state.groups:
-            raise ValueError(
-                f"the monitor has no guarantee with {'weights' if state.mass else 'groups'}: it "
-                "tests whether calibration and stream are one exchangeable sequence"
-            )
-        self._generator = seeded(Streams(self.seed).seed("ties"))
-        self._calibration, self._identity = state.calibration_scores, layer._identity()
+            self.detector.state_.exchangeable_layer("the monitor")
+        calibration = self._layer().calibration
+        calibration.require_exchangeable("the monitor")
+        self._generator = seeded(SeedSequence(self.seed).seed("ties"))
+        self._calibration, self._identity = calibration.scores, calibration.identity
         self._runs: list[Tensor] = []
         self.martingale.reset()
 
-    def update(self, sample: Any) -> MartingaleState:
+    def update(self, sample: object) -> martingales.MartingaleState[Any]:
         """Take one sample; for a layer, one score, or one for each stream."""
         if isinstance(self.detector, ConformalDetector):
-            evidence = self.detector._fitted()
-            scores = evidence.scores(read_one_sample(sample, evidence.schema))
+            state, options = self.detector.state_, options_of(self.detector)
+            scores = state.scores(read_one_sample(sample, state.schema), options)
         else:
             scores = check_scores(as_tensor(sample, "sample"), "sample")[..., None]
         p_values = self._rank(scores)[..., 0]
         return self.martingale.update(_placed(p_values, sample))
 
-    def update_many(self, samples: Any) -> MartingaleTrace:
+    def update_many(self, samples: object) -> martingales.MartingaleTrace[Any]:
         """Take samples in time order; for a layer, scores of shape ``(*streams, T)``."""
         if isinstance(self.detector, ConformalDetector):
-            evidence = self.detector._fitted()
-            wrapped = read_samples(samples, evidence.schema, in_order=True)
-            p_values = wrapped.present(self._rank(evidence.scores(wrapped)))
+            state, options = self.detector.state_, options_of(self.detector)
+            wrapped = read_samples(samples, state.schema, in_order=True)
+            p_values = cast("Numbers", wrapped.present(self._rank(state.scores(wrapped, options))))
         else:
             scores = check_scores(as_tensor(samples, "samples"), "samples", min_dims=1)
             p_values = _placed(self._rank(scores), samples)
         return self.martingale.update_many(p_values)
 
-    def forward(self, samples: Any) -> MartingaleTrace:
+    def forward(self, samples: object) -> martingales.MartingaleTrace[Any]:
         return self.update_many(samples)
 
     def _layer(self) -> ConformalLayer:
@@ -127,7 +118,7 @@ class ExchangeabilityMonitor(ExactModule):
     def _rank(self, scores: Tensor) -> Tensor:
         layer = self._layer()
         if layer.calibration_scores is not self._calibration:
-            if layer._identity() != self._identity:
+            if layer.calibration.identity != self._identity:
                 raise RuntimeError(
                     "the calibration has changed since this stream began, so its history is on "
                     "another scale. Call reset()."
@@ -146,22 +137,26 @@ class ExchangeabilityMonitor(ExactModule):
             self._runs = _with_run(runs, scores.sort(dim=-1).values)
         return p_values
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Record:
         return {"calibration": self._identity, "runs": [run.shape[-1] for run in self._runs]}
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(self, destination: Record, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + "generator_state"] = self._generator.get_state()
         if self._runs:
             destination[prefix + "history"] = torch.cat(self._runs, -1)
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state_dict: Record, prefix: str, *args: Any) -> None:
         # A trial load first, so that a martingale's refusal cannot leave the history replaced.
-        trial = copy.deepcopy(self.martingale)
-        trial._load_from_state_dict(state_dict, prefix + "martingale.", {}, True, [], [], [])
+        own = {
+            key.removeprefix(prefix + "martingale."): value
+            for key, value in state_dict.items()
+            if key.startswith(prefix + "martingale.")
+        }
+        copy.deepcopy(self.martingale).load_state_dict(own, strict=False)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _restore(self, settings: dict[str, Any], buffers: dict[str, Tensor]) -> None:
+    def _restore(self, settings: Record, buffers: dict[str, Tensor]) -> None:
         if settings["calibration"] != self._identity:
             raise ValueError(
                 "the state belongs to a different calibration: build the monitor from the "
@@ -172,7 +167,7 @@ class ExchangeabilityMonitor(ExactModule):
         self._runs = [run.contiguous() for run in runs]
 
 
-def _placed(p_values: Tensor, original: Any) -> Any:
+def _placed(p_values: Tensor, original: object) -> Numbers:
     """Tensors for a tensor, and otherwise the plain values for which a martingale gives floats."""
     if isinstance(original, Tensor):
         return p_values.to(original.device)

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchcad as tc
 from torchcad import certificates, distributed, martingales, metrics, weighting
 from torchcad import functional as F
+from torchcad._kernels.blocks import block_size
 
 from ..helpers import FirstFeature, autoencoder, generator, ignore_floor
 from .device import DEVICE, SimulatedDevice
@@ -165,6 +166,17 @@ def test_stays_on_the_device_and_agrees_with_the_cpu(name, float64):
     for found, expected in zip(results, tree_leaves(CASES[name](Data(4000, "cpu"))), strict=True):
         tolerance = {} if float64 else {"rtol": 1e-3, "atol": 1e-4}
         torch.testing.assert_close(found.cpu(), expected, check_dtype=float64, **tolerance)
+
+
+@pytest.mark.parametrize(
+    "name", ["p_values", "weighted p", "select", "conditional", "kernel", "groups", "histogram"]
+)
+def test_batches_large_enough_to_be_cut_into_blocks(name):
+    m = block_size(DEVICE) + 1000
+    (_, small), (results, large) = simulate(name, 4000, True), simulate(name, m, True)
+    assert large.syncs <= small.syncs and large.elements_to_host <= small.elements_to_host
+    for found, expected in zip(results, tree_leaves(CASES[name](Data(m, "cpu"))), strict=True):
+        torch.testing.assert_close(found.cpu(), expected)
 
 
 def test_unvalidated_p_values_never_sync():

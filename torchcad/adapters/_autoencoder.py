@@ -1,25 +1,27 @@
 """An autoencoder that trains itself, alone or with the other members of an ensemble."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import reduce
 from itertools import groupby, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
-from .._seeds import derive_seed, seeded
-from ..functional._moments import safe_scale
-from ..functional._numerics import to_device, to_float64, widest_float
-from ._batches import model_input, move_input
-from ._modules import learning, module_dtype, trainable_copy
+from .._base.numerics import to_device, to_float64, widest_float
+from .._base.seeds import derive_seed, seeded
+from .._base.types import Record
+from .._data.batches import BatchFunction, model_input, move_input
+from .._data.samples import Rows
+from .._kernels.moments import safe_scale
+from .._run.batching import RunOptions, is_out_of_memory, progress_bar
+from .._run.modules import learning, module_dtype, trainable_copy
+from .._run.randomness import seeded_globals
 from ._outputs import ErrorFunction, ReconstructionError, own_output
-from ._running import is_out_of_memory, private_randomness, progress_bar
-from ._samples import Rows
-from ._scorer import BatchFunction, Effort, Task
+from ._scorer import TrainingTask
 from ._stacking import Stack, keeps_own_state, standardized
 from ._torch_scorer import TorchScorer
 
@@ -44,10 +46,10 @@ class AutoencoderScorer(TorchScorer):
         super().__init__(module, own_output, None, device)
         self.recipe = recipe
 
-    def learned(self) -> dict[str, Any]:
+    def learned(self) -> Record:
         return super().learned() | {"scaling": self.scaling, "is_stackable": self.is_stackable}
 
-    def as_trained(self) -> Any:
+    def as_trained(self) -> Self:
         if self.recipe.standardize and self.scaling is None:
             raise ValueError(
                 "the AutoencoderDetector is not fitted: standardize=True learns from training "
@@ -55,10 +57,10 @@ class AutoencoderScorer(TorchScorer):
             )
         return super().as_trained()
 
-    def _errors(self) -> ReconstructionError:
+    def errors(self) -> ReconstructionError:
         return ReconstructionError(self.module, self.recipe.error)
 
-    def _local_scaling(self) -> Tensor | None:
+    def local_scaling(self) -> Tensor | None:
         return None if self.scaling is None else to_device(self.scaling, self.device)
 
     def _input_function(self) -> BatchFunction:
@@ -67,18 +69,15 @@ class AutoencoderScorer(TorchScorer):
         return lambda batch: move_input(model_input(batch), device, dtype)
 
     def _batch_function(self) -> BatchFunction:
-        errors, scaling, inputs = self._errors(), self._local_scaling(), self._input_function()
+        errors, scaling, inputs = self.errors(), self.local_scaling(), self._input_function()
         return lambda batch: errors(standardized(inputs(batch), scaling))
 
     @contextmanager
-    def scoring_all(self, members: Sequence[AutoencoderScorer]) -> Iterator[BatchFunction]:
+    def scoring_all(self, members: Sequence[Self]) -> Iterator[BatchFunction]:
         with super().scoring_all(members) as one_at_a_time:
-            stack, inputs = (
-                _stack(members) if self.is_stackable else None,
-                self._input_function(),
-            )
+            stack, inputs = _stack(members) if self.is_stackable else None, self._input_function()
 
-            def score(batch: Any) -> Tensor:
+            def score(batch: object) -> Tensor:
                 nonlocal stack
                 if stack is not None:
                     try:
@@ -93,15 +92,15 @@ class AutoencoderScorer(TorchScorer):
             yield score
 
     def train(
-        self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
-    ) -> Iterator[Any]:
+        self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
+    ) -> Iterator[Self]:
         size = self._group_size(rows) if self.recipe.vectorize and n_tasks > 1 else 0
         is_stackable, size = size > 0, max(size, 1)
         # An ensemble's bar counts models, and is drawn by the caller.
-        progress = effort.progress if n_tasks == 1 else False
+        progress = options.progress if n_tasks == 1 else False
         # Members with equally many rows take the same steps, so none needs padding or a mask.
         for _, alike in groupby(tasks, key=lambda task: len(task.rows)):
-            waiting: list[Task] = []
+            waiting: list[TrainingTask] = []
             while waiting := waiting + list(islice(alike, max(size - len(waiting), 0))):
                 group = waiting[:size]
                 try:
@@ -121,13 +120,13 @@ class AutoencoderScorer(TorchScorer):
         module = trainable_copy(self.module, self.pinned_device).train()
         sizes: list[int] = []
 
-        def record(_: nn.Module, inputs: Any, output: Any) -> None:
+        def record(_: nn.Module, inputs: object, output: object) -> None:
             sizes.append(output.nbytes if isinstance(output, Tensor) else 0)
 
         try:
             for part in module.modules():
                 part.register_forward_hook(record)
-            with torch.no_grad(), private_randomness(0, self.device):
+            with torch.no_grad(), seeded_globals(0, self.device):
                 sample = self._input_function()(rows.take(torch.arange(2)))
                 if keeps_own_state(ReconstructionError(module, self.recipe.error), sample):
                     return 0
@@ -139,12 +138,12 @@ class AutoencoderScorer(TorchScorer):
         return max(_GROUP_BYTES // (weights + activations + 16 * len(rows)), 1)
 
     def _train_group(
-        self, rows: Rows, tasks: list[Task], progress: bool | None
-    ) -> list[AutoencoderScorer]:
+        self, rows: Rows, tasks: list[TrainingTask], progress: bool | None
+    ) -> list[Self]:
         recipe, inputs = self.recipe, self._input_function()
         seed = derive_seed("dropout", *(task.seed for task in tasks))
         with ExitStack() as context:
-            context.enter_context(private_randomness(seed, self.device))
+            context.enter_context(seeded_globals(seed, self.device))
             context.enter_context(learning(self.device))
             bar = context.enter_context(progress_bar(progress, "training", recipe.epochs, "epochs"))
             members = [
@@ -183,14 +182,13 @@ class AutoencoderScorer(TorchScorer):
         def blocks() -> Iterator[Tensor]:
             return (to_float64(model_input(batch)) for batch in rows.batches(self.row_limit(None)))
 
-        mean: Any = sum(block.sum(0) for block in blocks()) / len(rows)
-        variance: Any = sum((block - mean).square().sum(0) for block in blocks()) / len(rows)
-
-        return torch.stack([mean, safe_scale(mean, variance)])
+        mean = reduce(torch.add, (block.sum(0) for block in blocks())) / len(rows)
+        squares = reduce(torch.add, ((block - mean).square().sum(0) for block in blocks()))
+        return torch.stack([mean, safe_scale(mean, squares / len(rows))])
 
 
 def _stack(members: Sequence[AutoencoderScorer]) -> Stack:
-    return Stack([x._errors() for x in members], [x._local_scaling() for x in members])
+    return Stack([x.errors() for x in members], [x.local_scaling() for x in members])
 
 
 def _objective(
@@ -199,5 +197,5 @@ def _objective(
     """The parameters, and a function from inputs ``(K, B, ...)`` to errors."""
     if stack is not None:
         return stack.parameters.values(), lambda inputs: stack(inputs, shared=False)
-    errors, scaling = first._errors(), first._local_scaling()
+    errors, scaling = first.errors(), first.local_scaling()
     return errors.parameters(), lambda inputs: errors(standardized(inputs[0], scaling))

@@ -1,23 +1,20 @@
 """Training a torch module or a scikit-learn classifier to tell two samples apart."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._containers import as_tensor
-from .._seeds import seeded
-from ..functional._logistic import class_balance
-from ..functional._numerics import CPU
-from ._estimators import seeded_copy, to_array
-from ._modules import Feeder, evaluating, learning, trainable_copy
+from .._base.containers import as_tensor
+from .._base.numerics import CPU
+from .._base.seeds import seeded
+from .._base.types import Array
+from .._kernels.logistic import class_balance
+from .._run.modules import BatchMover, evaluating, learning, trainable_copy
+from .._run.randomness import seeded_globals
+from ._estimators import Estimator, seeded_copy, to_array
 from ._outputs import as_scores
-from ._running import private_randomness
 
 Logits = Callable[[Tensor], Tensor]
 _PROBABILITY_FLOOR = 1e-6  # a forest's vote can be exactly 0 or 1
@@ -29,18 +26,20 @@ def join_samples(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return inputs, torch.arange(len(inputs), device=inputs.device) >= len(first)
 
 
-def fit_estimator_logits(classifier: Any, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
+def fit_estimator_logits(
+    classifier: Estimator, inputs: Tensor, labels: Tensor, seed: int
+) -> Logits:
     """Log odds where the classifier has probabilities, and its decision values otherwise."""
     features = to_array(inputs, flat=True)
-    with private_randomness(seed, CPU):
+    with seeded_globals(seed, CPU):
         model = seeded_copy(classifier, seed, override=False)
         model.fit(features, labels.cpu().numpy().astype(int))
 
-    def from_probabilities(rows: np.ndarray) -> Tensor:
+    def from_probabilities(rows: Array) -> Tensor:
         probabilities = as_tensor(model.predict_proba(rows)[:, 1], "probabilities").double()
         return probabilities.logit(_PROBABILITY_FLOOR)
 
-    def from_decisions(rows: np.ndarray) -> Tensor:
+    def from_decisions(rows: Array) -> Tensor:
         return as_scores(model.decision_function(rows), len(rows)).double()
 
     read = from_decisions if hasattr(model, "decision_function") else from_probabilities
@@ -67,16 +66,15 @@ def fit_module_logits(
     inputs: Tensor,
     labels: Tensor,
     seed: int,
-    *,
     epochs: int,
     lr: float,
     batch_size: int,
 ) -> Logits:
     """Train a copy of ``module`` on the class-balanced logistic loss."""
     model = trainable_copy(module, None).train()
-    feed, generator = Feeder(model), seeded(seed)
+    feed, generator = BatchMover(model), seeded(seed)
     device = feed.device or inputs.device
-    with private_randomness(seed, device), learning(device):
+    with seeded_globals(seed, device), learning(device):
         targets = labels.to(device).float()
         balance = class_balance(targets)
         optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], lr=lr)

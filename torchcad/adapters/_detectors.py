@@ -1,19 +1,23 @@
 """The public torch detectors, and the choice of a scorer for whatever a user passes."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass, field
+from typing import ClassVar, get_args
 
 import torch
 from torch import nn
+from typing_extensions import Self
 
-from .._seeds import draw_seed
-from .._settings import Settings
-from ..functional._checks import check_choice, check_integer, check_positive
+from .._base.checks import check_choice, check_optional_callable, check_training
+from .._base.seeds import draw_seed
+from .._base.settings import Settings
+from .._base.types import Device, Polarity, Record, rowwise
+from .._data.reading import read_samples
+from .._data.schema import Schema
+from .._run.batching import RunOptions
+from .._run.modules import resolve_device
 from ._autoencoder import AutoencoderScorer, Recipe
 from ._estimators import EstimatorScorer, is_estimator
-from ._modules import resolve_device
 from ._outputs import (
     ErrorFunction,
     ReconstructionError,
@@ -22,64 +26,50 @@ from ._outputs import (
     own_output,
     score_or_reconstruction,
 )
-from ._running import map_batches
-from ._samples import read_samples
-from ._schema import Schema
-from ._scorer import POLARITIES, Effort, Scorer, Task, is_reversed
+from ._scorer import ModelScorer, TrainingTask, is_reversed
 from ._torch_scorer import ScoreFunction, TorchScorer, TrainFunction
-
-_Self = TypeVar("_Self", bound="ModuleDetector")
-
-
-def check_optional_callable(value: Any, name: str) -> None:
-    if value is not None and not callable(value):
-        raise TypeError(f"{name} must be a function or None, got {type(value).__name__}")
-
-
-def check_training(epochs: int, lr: float, batch_size: int) -> None:
-    check_integer(epochs, "epochs", 0)
-    check_positive(lr, "lr")
-    check_integer(batch_size, "batch_size")
 
 
 @dataclass(eq=False)
-class ModuleDetector(Settings):
+class ModuleDetector(Settings, ABC):
     """A detector around a torch module. It also works on its own, as an ``AnomalyDetector``."""
 
     module: nn.Module
 
-    _higher_is_normal = None  # type: bool | None
-    _trained = None  # type: Any
+    _higher_is_normal: ClassVar[bool | None] = None
+    _trained: tuple[Record, Schema] | None = field(default=None, init=False, repr=False)
 
-    def _untrained(self, device: torch.device | None) -> TorchScorer:
-        raise NotImplementedError
+    @abstractmethod
+    def _untrained(self, device: torch.device | None) -> TorchScorer: ...
 
-    def _scorer(self, device: torch.device | None, *, trained: bool) -> TorchScorer:
+    def scorer(
+        self, polarity: Polarity | None, device: torch.device | None, *, trained: bool
+    ) -> TorchScorer:
+        """How torchcad runs this detector. With ``trained``, what ``fit`` has learned is used."""
         scorer = self._untrained(device or resolve_device(getattr(self, "device", None)))
         if trained and self._trained is not None:
             scorer = scorer.with_learned(**self._trained[0])
             scorer.columns = self._trained[1].columns
+        scorer.is_reversed = is_reversed(polarity, self._higher_is_normal, self)
         return scorer
 
-    def fit(self: _Self, x: Any, y: Any = None) -> _Self:
+    def fit(self, x: object, y: object = None) -> Self:
         """Train a copy of the module on all of ``x`` and keep it as ``module_``."""
         rows = read_samples(x, Schema(), in_order=False).indexed()
         if len(rows) == 0:
             raise ValueError("x is empty: expected at least one training sample")
-        task = Task(torch.arange(len(rows)), draw_seed())
-        (scorer,) = self._scorer(None, trained=False).train(rows, [task], 1, Effort())
+        task = TrainingTask(torch.arange(len(rows)), draw_seed())
+        (scorer,) = self.scorer(None, None, trained=False).train(rows, [task], 1, RunOptions())
         rows.schema.is_frozen = True
         self._trained, self.module_ = (scorer.learned(), rows.schema), scorer.module
         return self
 
-    def decision_function(self, x: Any) -> Any:
+    @rowwise
+    def decision_function(self, x: object) -> object:
         """One raw score for each sample of ``x``."""
-        scorer = self._scorer(None, trained=True).as_trained()
+        scorer = self.scorer(None, None, trained=True).as_trained()
         samples = read_samples(x, self._trained[1] if self._trained else Schema(), in_order=True)
-        with scorer.scoring() as score:
-            return samples.present(
-                map_batches(samples, score, scorer.row_limit(None), scorer.device)
-            )
+        return samples.present(scorer.score(samples, RunOptions(progress=False)))
 
 
 @dataclass(eq=False)
@@ -99,15 +89,16 @@ class AutoencoderDetector(ModuleDetector):
         vectorize: Train and score an ensemble's members as one batched model where possible.
     """
 
-    error: ErrorFunction = field(default="mse", kw_only=True)
-    standardize: bool = field(default=False, kw_only=True)
-    epochs: int = field(default=50, kw_only=True)
-    lr: float = field(default=1e-3, kw_only=True)
-    batch_size: int = field(default=64, kw_only=True)
-    device: Any = field(default=None, kw_only=True)
-    vectorize: bool = field(default=True, kw_only=True)
+    _: KW_ONLY
+    error: ErrorFunction = "mse"
+    standardize: bool = False
+    epochs: int = 50
+    lr: float = 1e-3
+    batch_size: int = 64
+    device: Device = None
+    vectorize: bool = True
 
-    _higher_is_normal = False
+    _higher_is_normal: ClassVar[bool | None] = False
 
     def __post_init__(self) -> None:
         check_module(self.module)
@@ -135,9 +126,10 @@ class TorchDetector(ModuleDetector):
     """
 
     score: ScoreFunction | None = None
-    train: TrainFunction | None = field(default=None, kw_only=True)
-    device: Any = field(default=None, kw_only=True)
-    keep_integers: bool = field(default=False, kw_only=True)
+    _: KW_ONLY
+    train: TrainFunction | None = None
+    device: Device = None
+    keep_integers: bool = False
 
     def __post_init__(self) -> None:
         check_module(self.module)
@@ -150,15 +142,17 @@ class TorchDetector(ModuleDetector):
         return scorer
 
 
-def adapt(detector: Any, polarity: str | None, device: Any, *, trained: bool) -> Scorer:
+def adapt(
+    detector: object, polarity: Polarity | None, device: Device, *, trained: bool
+) -> ModelScorer:
     """The scorer for ``detector``. With ``trained``, whatever it has learned already is used."""
-    check_choice(polarity, "score_polarity", POLARITIES)
+    check_choice(polarity, "score_polarity", (*get_args(Polarity), None))
     device = resolve_device(device)
     if isinstance(detector, ModuleDetector):
-        scorer, known = detector._scorer(device, trained=trained), detector._higher_is_normal
-    elif is_estimator(detector):
+        return detector.scorer(polarity, device, trained=trained)
+    if is_estimator(detector):
         return EstimatorScorer(detector, polarity, device)
-    elif isinstance(detector, ReconstructionError):
+    if isinstance(detector, ReconstructionError):
         scorer, known = TorchScorer(detector, own_output, None, device), False
     elif isinstance(detector, nn.Module):
         scorer, known = TorchScorer(detector, score_or_reconstruction, None, device), None

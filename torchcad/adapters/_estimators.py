@@ -3,59 +3,68 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import torch
 from joblib import Parallel, delayed
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, DensityMixin, OutlierMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
+from typing_extensions import Self
 
-from .._containers import to_numpy
-from .._seeds import derive_seed
-from .._warnings import warn
-from ..functional._numerics import CPU, to_device
-from ._batches import model_input
+from .._base.containers import to_numpy
+from .._base.numerics import CPU, to_device
+from .._base.seeds import derive_seed
+from .._base.types import Array, Polarity, Record
+from .._base.warnings import warn
+from .._data.batches import BatchFunction, model_input
+from .._data.samples import RowLimit, Rows
+from .._run.batching import RunOptions
+from .._run.randomness import seeded_globals
 from ._outputs import as_scores
-from ._running import private_randomness
-from ._samples import RowLimit, Rows
-from ._scorer import BatchFunction, Effort, Scorer, Task, is_reversed
+from ._scorer import ModelScorer, TrainingTask, is_reversed
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _BATCH_DEPENDENT = {"CD", "COF", "COPOD", "DIF", "ECOD", "LMDD", "LOCI", "ROD", "SOD", "SOS"}
 _LIKELIHOOD_MODELS = {"KernelDensity", "PCA", "FactorAnalysis", "BernoulliRBM"}
+
+Estimator: TypeAlias = Any  # scikit-learn and PyOD have no types
 
 
 @runtime_checkable
 class AnomalyDetector(Protocol):
     """Any detector: it gets float64 arrays on the CPU and returns one score a row."""
 
-    def fit(self, x: Any, /) -> Any: ...
+    def fit(self, x: Array, /) -> object: ...
 
-    def decision_function(self, x: Any, /) -> Any: ...
+    def decision_function(self, x: Array, /) -> ArrayLike: ...
 
 
-def is_estimator(model: Any) -> bool:
+def is_estimator(model: Estimator) -> bool:
     scores = any(hasattr(model, name) for name in ("decision_function", "score_samples"))
     is_known = isinstance(model, BaseEstimator) and is_outlier_model(_innermost(model))
     return not isinstance(model, type) and hasattr(model, "fit") and (scores or is_known)
 
 
-def is_outlier_model(model: Any) -> bool:
+def is_outlier_model(model: Estimator) -> bool:
     return isinstance(model, OutlierMixin) or bool(_library_names(model, "pyod"))
 
 
-def _library_names(model: Any, library: str) -> set[str]:
+def _library_names(model: Estimator, library: str) -> set[str]:
     classes = type(model).__mro__
     return {kind.__name__ for kind in classes if kind.__module__.split(".")[0] == library}
 
 
-def _innermost(model: Any) -> Any:
+def _innermost(model: Estimator) -> Estimator:
     """The model that gives the scores, inside pipelines, searches and frozen estimators."""
     if isinstance(model, Pipeline):
         return _innermost(model.steps[-1][1])
@@ -64,7 +73,7 @@ def _innermost(model: Any) -> Any:
     return model
 
 
-def _may_reshape(model: Any) -> bool:
+def _may_reshape(model: Estimator) -> bool:
     """Whether a pipeline starts with the user's own code, which may expect the samples' shape."""
     if not isinstance(model, Pipeline) or len(model) == 1:
         return False
@@ -74,14 +83,14 @@ def _may_reshape(model: Any) -> bool:
     )
 
 
-def _higher_is_normal(model: Any) -> bool | None:
+def _higher_is_normal(model: Estimator) -> bool | None:
     if _library_names(model, "pyod"):
         return False
     is_known = isinstance(model, OutlierMixin | DensityMixin)
     return True if is_known or _library_names(model, "sklearn") & _LIKELIHOOD_MODELS else None
 
 
-def _check_usable(model: Any) -> None:
+def _check_usable(model: Estimator) -> None:
     if names := _library_names(model, "pyod") & _BATCH_DEPENDENT:
         raise ValueError(
             f"{min(names)} scores each sample relative to the rest of its batch, so calibration "
@@ -93,13 +102,13 @@ def _check_usable(model: Any) -> None:
         raise ValueError(f"{type(model).__name__} needs novelty=True to score new samples")
 
 
-def to_array(inputs: Tensor, *, flat: bool) -> np.ndarray:
+def to_array(inputs: Tensor, *, flat: bool) -> Array:
     """A float64 copy, which the model is free to overwrite."""
     array = np.array(to_numpy(inputs), dtype=np.float64, order="C")
     return array.reshape(len(array), -1) if flat else array
 
 
-def seeded_copy(estimator: Any, seed: int, *, override: bool) -> Any:
+def seeded_copy(estimator: Estimator, seed: int, *, override: bool) -> Estimator:
     """An unfitted copy. A ``random_state`` that the user set stays, unless ``override``."""
     if not isinstance(estimator, BaseEstimator):
         twin = copy.deepcopy(estimator)
@@ -118,15 +127,17 @@ def seeded_copy(estimator: Any, seed: int, *, override: bool) -> Any:
     return twin.set_params(**seeds)
 
 
-def _fit(estimator: Any, data: Any, seed: int, override: bool) -> Any:
-    with private_randomness(seed, CPU):
+def _fit(estimator: Estimator, data: object, seed: int, override: bool) -> Estimator:
+    with seeded_globals(seed, CPU):
         model = seeded_copy(estimator, seed, override=override)
         model.fit(data)
     return model
 
 
-class EstimatorScorer(Scorer):
-    def __init__(self, estimator: Any, polarity: str | None, device: torch.device | None) -> None:
+class EstimatorScorer(ModelScorer):
+    def __init__(
+        self, estimator: Estimator, polarity: Polarity | None, device: torch.device | None
+    ) -> None:
         inner = _innermost(estimator)
         _check_usable(inner)
         known = _higher_is_normal(inner)
@@ -140,7 +151,7 @@ class EstimatorScorer(Scorer):
             )
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Estimator:
         return self.estimator
 
     @property
@@ -148,17 +159,17 @@ class EstimatorScorer(Scorer):
         return self._device
 
     @property
-    def columns(self) -> list[Any] | None:  # type: ignore[override]
+    def columns(self) -> list[Hashable] | None:  # type: ignore[override]
         names = getattr(self.estimator, "feature_names_in_", None)
         return None if names is None else list(names)
 
     def row_limit(self, batch_size: int | None) -> RowLimit:
         return lambda sample_size: batch_size or max(min(2**23 // sample_size, 2**16), 1)
 
-    def learned(self) -> dict[str, Any]:
+    def learned(self) -> Record:
         return {"estimator": self.estimator}
 
-    def as_trained(self) -> EstimatorScorer:
+    def as_trained(self) -> Self:
         inner = _innermost(self.estimator)
         if type(inner).__module__.split(".")[0] == "sklearn":
             check_is_fitted(inner, msg=_NOT_FITTED)
@@ -170,7 +181,7 @@ class EstimatorScorer(Scorer):
         except (TypeError, RuntimeError):  # it holds a handle that cannot be copied
             return self
 
-    def _data(self, batch: Any, columns: list[Any] | None) -> Any:
+    def _data(self, batch: object, columns: list[Hashable] | None) -> Array | pd.DataFrame:
         array = to_array(model_input(batch), flat=self._needs_rows)
         if columns is None or array.shape[1:] != (len(columns),):
             return array
@@ -183,7 +194,7 @@ class EstimatorScorer(Scorer):
         estimator, columns = self.estimator, self.columns
         method = getattr(estimator, "decision_function", None) or estimator.score_samples
 
-        def score(batch: Any) -> Tensor:
+        def score(batch: object) -> Tensor:
             data = self._data(batch, columns)
             try:
                 scores = method(data)
@@ -196,15 +207,15 @@ class EstimatorScorer(Scorer):
         yield score
 
     def train(
-        self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
-    ) -> Iterator[EstimatorScorer]:
+        self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
+    ) -> Iterator[Self]:
         # A pipeline may pick columns by name.
         columns = rows.schema.columns if isinstance(self.estimator, Pipeline) else None
         jobs = (
             delayed(_fit)(self.estimator, self._data(rows.take(index), columns), seed, n_tasks > 1)
             for index, seed in tasks
         )
-        for model in Parallel(effort.n_jobs if n_tasks > 1 else 1, return_as="generator")(jobs):
+        for model in Parallel(options.n_jobs if n_tasks > 1 else 1, return_as="generator")(jobs):
             yield self.with_learned(estimator=model)
 
 

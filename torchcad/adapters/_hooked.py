@@ -2,26 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._batches import batch_length, map_columns
+from .._data.batches import Batch, Column, batch_length, map_columns
+from .._run.modules import BatchMover, autocast_as
 from ._detectors import ModuleDetector
-from ._modules import Feeder, autocast_as
 from ._outputs import as_scores, score_or_reconstruction
-from ._scorer import BatchFunction
 from ._torch_scorer import ScoreFunction, TorchScorer
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 _DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "64": torch.float64}
 
 
-def overrides(owner: Any, hook: str) -> bool:
+def overrides(owner: object, hook: str) -> bool:
     method = getattr(owner, hook, None)
     return method is not None and not getattr(method, "__qualname__", "").startswith("DataHooks.")
 
@@ -33,10 +32,11 @@ class _NamedPrecision:
         bits, _, kind = name.partition("-")
         self.dtype, self.is_mixed, self.device = _DTYPES.get(bits), kind == "mixed", device
 
-    def convert_input(self, batch: Any) -> Any:
-        def convert(column: Any) -> Any:
-            is_float = isinstance(column, Tensor) and column.is_floating_point()
-            return column.to(self.dtype) if is_float else column
+    def convert_input(self, batch: Batch) -> object:
+        def convert(column: Column) -> Column:
+            if isinstance(column, Tensor) and column.is_floating_point():
+                return column.to(self.dtype)
+            return column
 
         return batch if self.dtype is None or self.is_mixed else map_columns(convert, batch)
 
@@ -57,14 +57,14 @@ class _PredictingTrainer:
     training = validating = testing = sanity_checking = evaluating = False
     predicting = True
 
-    def __init__(self, trainer: Any) -> None:
+    def __init__(self, trainer: object) -> None:
         self._trainer = trainer
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self._trainer, name)
 
 
-def _anomaly_score(module: Any, batch: Any) -> Any:
+def _anomaly_score(module: Any, batch: Batch) -> object:
     return module.anomaly_score(batch)
 
 
@@ -75,9 +75,10 @@ class HookedDetector(ModuleDetector):
     score: ScoreFunction | None = None
     uses_anomaly_score: bool = False
     precision: str = "32-true"
-    datamodule: Any = None
+    datamodule: object = None
 
-    plugin = None  # type: Any  # the trainer's own, while it is at hand
+    # The trainer's own precision plugin, while it is at hand.
+    plugin: Any = field(default=None, init=False, repr=False)
 
     def _untrained(self, device: torch.device | None) -> HookedScorer:
         if self.uses_anomaly_score and not hasattr(self.module, "anomaly_score"):
@@ -97,7 +98,7 @@ class HookedScorer(TorchScorer):
         super().__init__(module, rule, None, device)
         self.setup = setup
 
-    def _precision(self) -> Any:
+    def _precision(self) -> _NamedPrecision:
         return self.setup.plugin or _NamedPrecision(self.setup.precision, self.device)
 
     @contextmanager
@@ -110,8 +111,8 @@ class HookedScorer(TorchScorer):
             stack.enter_context(super()._frozen())
             yield
 
-    def _transfer(self, batch: Any) -> Any:
-        def call(hook: str, batch: Any, *arguments: Any) -> Any:
+    def _transfer(self, batch: Batch) -> object:
+        def call(hook: str, batch: object, *arguments: object) -> Batch:
             owners = (x for x in (self.setup.datamodule, self.module) if overrides(x, hook))
             owner = next(owners, self.module)
             return getattr(owner, hook)(batch, *arguments, 0) if hasattr(owner, hook) else batch
@@ -122,21 +123,21 @@ class HookedScorer(TorchScorer):
         batch = call(before, self._precision().convert_input(batch))
         return call(after, call(transfer, batch, self.device))
 
-    def _transferred_function(self) -> BatchFunction:
-        feed, precision = Feeder(self.module, self.pinned_device), self._precision()
+    def _transferred_function(self) -> Callable[[Batch], object]:
+        feed, precision = BatchMover(self.module, self.pinned_device), self._precision()
 
-        def score(batch: Any) -> Any:
+        def score(batch: Batch) -> object:
             batch = feed(batch)
             with precision.forward_context():
                 return self.rule(self.module, batch)
 
         return score
 
-    def _batch_function(self) -> BatchFunction:
+    def _batch_function(self) -> Callable[[Batch], object]:
         score = self._transferred_function()
         return lambda batch: score(self._transfer(batch))
 
-    def score_transferred(self, batch: Any) -> Tensor:
+    def score_transferred(self, batch: object) -> Tensor:
         """Score a batch that the trainer has put through the transfer hooks already."""
         with self._frozen():
             return as_scores(self._transferred_function()(batch), batch_length(batch))

@@ -4,18 +4,14 @@ Rounding varies with a batch's size, but not with its other rows. So the strict 
 sample's companions and keeps the size, and only a loose test changes the size.
 """
 
-from __future__ import annotations
-
 import copy
 from contextlib import suppress
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._batches import batch_length, concatenate, map_columns, take_rows
-from ._running import is_out_of_memory
-from ._scorer import BatchFunction
+from .._data import batches
+from .._run.batching import is_out_of_memory
 
 PROBE_ROWS = 32
 _REPEATS = 8  # tell a scorer's own noise from dependence
@@ -29,32 +25,32 @@ class Probe:
     """Keeps rows from the first and the last batches, and later checks a scorer on them."""
 
     def __init__(self) -> None:
-        self._pieces: list[tuple[Any, int]] = []
+        self._pieces: list[tuple[batches.Batch, int]] = []
         self._n_leading = 0
         self._largest_batch = 0
 
-    def offer(self, batch: Any) -> None:
-        length = batch_length(batch)
+    def offer(self, batch: batches.Batch) -> None:
+        length = batches.batch_length(batch)
         if length is None:
             return
         self._largest_batch = max(self._largest_batch, length)
-        rows = map_columns(_copy, take_rows(batch, _spread(length)))
+        rows = batches.map_columns(_copy, batches.take_rows(batch, _spread(length)))
         if sum(size for _, size in self._pieces[: self._n_leading]) < PROBE_ROWS // 2:
             self._n_leading += 1
         self._pieces.append((rows, len(_spread(length))))
         while sum(size for _, size in self._pieces[self._n_leading + 1 :]) >= PROBE_ROWS // 2:
             del self._pieces[self._n_leading]
 
-    def check(self, score: BatchFunction) -> None:
+    def check(self, score: batches.BatchFunction) -> None:
         """Raise if scores change with their batch. Out of memory, retry with fewer rows."""
         batch, length = self._pieces[0] if self._pieces else (None, 0)
         for rows, size in self._pieces[1:]:
             with suppress(RuntimeError, ValueError):  # batches padded to different sizes
-                batch, length = concatenate([batch, rows]), length + size
-        batch, length = take_rows(batch, _spread(length)), min(length, PROBE_ROWS)
+                batch, length = batches.concatenate([batch, rows]), length + size
+        batch, length = batches.take_rows(batch, _spread(length)), min(length, PROBE_ROWS)
         while length >= 4:
             try:
-                depends = _depends_on_batch(score, take_rows(batch, slice(length)), length)
+                depends = _depends_on_batch(score, batches.take_rows(batch, slice(length)), length)
             except Exception as error:
                 if is_out_of_memory(error) or length > self._largest_batch:
                     length //= 2
@@ -75,13 +71,15 @@ def _spread(length: int) -> list[int]:
     return [position * length // size for position in range(size)]
 
 
-def _copy(column: Any) -> Any:
+def _copy(column: batches.Column) -> batches.Column:
     return column.detach().clone() if isinstance(column, Tensor) else copy.copy(column)
 
 
-def _depends_on_batch(score: BatchFunction, batch: Any, length: int) -> bool:
+def _depends_on_batch(score: batches.BatchFunction, batch: batches.Batch, length: int) -> bool:
     def run(rows: list[int], repeats: int) -> Tensor:
-        return torch.stack([score(take_rows(batch, rows)).cpu().double() for _ in range(repeats)])
+        return torch.stack(
+            [score(batches.take_rows(batch, rows)).cpu().double() for _ in range(repeats)]
+        )
 
     everyone = list(range(length))
     first = score(batch)

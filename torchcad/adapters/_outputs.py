@@ -1,25 +1,23 @@
 """From a module's output to one score a sample."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Literal, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from .._containers import as_tensor
-from ..functional._checks import check_choice, check_real_tensor
-from ._batches import model_input
-from ._modules import module_dtype, reads_tokens
+from .._base.checks import check_choice, check_real_tensor
+from .._base.containers import as_tensor
+from .._data.batches import model_input
+from .._run.modules import module_dtype, reads_tokens
 
-ErrorFunction = str | Callable[[Tensor, Tensor], Tensor]
+ErrorFunction: TypeAlias = Literal["mse", "mae"] | Callable[[Tensor, Tensor], Tensor]
 
 _SCORE_FIELDS = ("pred_score",)
 _RECONSTRUCTION_FIELDS = ("reconstruction", "recon", "recon_x", "x_recon", "x_hat", "sample")
 
 
-def _field(output: Any, names: tuple[str, ...]) -> Tensor | None:
+def _field(output: object, names: tuple[str, ...]) -> Tensor | None:
     for name in names:
         value = output.get(name) if isinstance(output, Mapping) else getattr(output, name, None)
         if isinstance(value, Tensor):
@@ -27,7 +25,7 @@ def _field(output: Any, names: tuple[str, ...]) -> Tensor | None:
     return None
 
 
-def _main_output(output: Any, names: tuple[str, ...]) -> Tensor:
+def _main_output(output: object, names: tuple[str, ...]) -> Tensor:
     found = output if isinstance(output, Tensor) else _field(output, names)
     if found is None and isinstance(output, list | tuple) and output:
         found = output[0]
@@ -43,7 +41,7 @@ def _is_one_a_sample(shape: tuple[int, ...], length: int | None) -> bool:
     return all(size == 1 for size in shape[1:]) and length in (None, *(shape[:1] or (1,)))
 
 
-def as_scores(output: Any, length: int | None) -> Tensor:
+def as_scores(output: object, length: int | None) -> Tensor:
     """Check that a scorer gave one value for each of ``length`` samples, and flatten them."""
     field = None if isinstance(output, Tensor) else _field(output, _SCORE_FIELDS)
     scores = check_real_tensor(as_tensor(output if field is None else field, "scores"), "scores")
@@ -56,17 +54,17 @@ def as_scores(output: Any, length: int | None) -> Tensor:
     return scores.reshape(-1)
 
 
-def check_module(module: Any, name: str = "module") -> None:
+def check_module(module: object, name: str = "module") -> None:
     if not isinstance(module, nn.Module):
         raise TypeError(f"{name} must be a torch.nn.Module, got {type(module).__name__}")
 
 
-def check_error(error: Any) -> None:
+def check_error(error: object) -> None:
     if not callable(error):
         check_choice(error, "error, unless a function,", ("mse", "mae"))
 
 
-def _reconstruction_error(output: Any, inputs: Tensor, error: ErrorFunction) -> Tensor:
+def _reconstruction_error(output: object, inputs: Tensor, error: ErrorFunction) -> Tensor:
     reconstruction = _main_output(output, _RECONSTRUCTION_FIELDS)
     if reconstruction.shape != inputs.shape:
         raise ValueError(
@@ -111,7 +109,7 @@ class ReconstructionError(nn.Module):
         check_error(error)
         self.module, self.error = module, error
 
-    def forward(self, batch: Any) -> Tensor:
+    def forward(self, batch: object) -> Tensor:
         inputs = batch if isinstance(batch, Tensor) else model_input(batch)
         if inputs.is_floating_point() or not reads_tokens(self.module):
             own = inputs.dtype if inputs.is_floating_point() else torch.get_default_dtype()
@@ -120,11 +118,11 @@ class ReconstructionError(nn.Module):
         return _reconstruction_error(self.module(inputs.clone()), inputs, self.error)
 
 
-def own_output(module: nn.Module, batch: Any) -> Tensor:
+def own_output(module: nn.Module, batch: object) -> Tensor:
     return _main_output(module(model_input(batch)), _SCORE_FIELDS)
 
 
-def score_or_reconstruction(module: nn.Module, batch: Any) -> Tensor:
+def score_or_reconstruction(module: nn.Module, batch: object) -> Tensor:
     """The rule for a bare module: its output's shape says which of the two it is."""
     inputs = model_input(batch)
     output = module(inputs.clone())

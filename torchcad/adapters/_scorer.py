@@ -3,79 +3,102 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from typing_extensions import Self
 
-from ._samples import RowLimit, Rows
-
-_Self = TypeVar("_Self", bound="Scorer")
-BatchFunction = Callable[[Any], Tensor]
-
-POLARITIES = ("higher_is_anomalous", "higher_is_normal", "auto", None)
-
-
-class Effort(NamedTuple):
-    """Options that change how work is done, but not its result."""
-
-    batch_size: int | None = None
-    n_jobs: int | None = None
-    progress: bool | None = None
+from .._base.types import Polarity, Record
+from .._data.batches import Batch, BatchFunction
+from .._data.samples import RowLimit, Rows, Samples
+from .._run.batching import RunOptions, map_batches
 
 
-class Task(NamedTuple):
+class Scorer(ABC):
+    """Samples in, one score each out, higher for anomalies."""
+
+    folds: Tensor | None = None  # see Ensemble
+
+    @property
+    @abstractmethod
+    def members(self) -> Sequence[ModelScorer]:
+        """The scorers of the single models behind this one."""
+
+    @property
+    @abstractmethod
+    def device(self) -> torch.device: ...
+
+    @abstractmethod
+    def row_limit(self, batch_size: int | None) -> RowLimit: ...
+
+    @abstractmethod
+    def scoring(self) -> AbstractContextManager[BatchFunction]:
+        """A function from a batch to its scores, valid inside the context."""
+
+    def modules(self) -> list[nn.Module]:
+        """Whatever the caller could change after calibration."""
+        return [member.model for member in self.members if member.is_network]
+
+    def score(
+        self, samples: Samples, options: RunOptions, also: Callable[[Batch], None] | None = None
+    ) -> Tensor:
+        """All scores, in one pass. ``also`` sees each batch once it has been scored."""
+        with self.scoring() as score:
+
+            def visit(batch: Batch) -> Tensor:
+                scores = score(batch)
+                if also is not None:
+                    also(batch)
+                return scores
+
+            limit = self.row_limit(options.batch_size)
+            return map_batches(samples, visit, limit, self.device, options.progress)
+
+
+class TrainingTask(NamedTuple):
     """One model to train."""
 
     rows: Tensor
     seed: int
 
 
-class Scorer:
-    """Gives one score a sample, higher for anomalies."""
+class ModelScorer(Scorer):
+    """The scorer of one model, which can also train copies of it."""
 
     model: Any
+    is_network = False
     is_reversed = False  # whether the model's own scores are higher for normal samples
-    columns: list[Any] | None = None  # those that the model was fitted on, if it knows them
+    columns: list[Hashable] | None = None  # those that the model was fitted on, if it knows them
 
     @property
-    def device(self) -> torch.device:
-        raise NotImplementedError
+    def members(self) -> Sequence[ModelScorer]:
+        return [self]
 
-    def row_limit(self, batch_size: int | None) -> RowLimit:
-        raise NotImplementedError
-
-    def scoring(self) -> AbstractContextManager[BatchFunction]:
-        """A function from a batch to its scores, valid inside the context."""
-        raise NotImplementedError
-
+    @abstractmethod
     def train(
-        self: _Self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
-    ) -> Iterator[_Self]:
+        self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
+    ) -> Iterator[Self]:
         """Train one copy a task, in order. This scorer's own model is left as it is."""
-        raise NotImplementedError
 
-    def as_trained(self: _Self) -> _Self:
+    @abstractmethod
+    def as_trained(self) -> Self:
         """This scorer, for a calibration that is about to be made of its model as it stands."""
-        raise NotImplementedError
 
-    def weights(self) -> list[Tensor]:
-        """Whatever the caller could change after calibration."""
-        return []
-
-    def learned(self) -> dict[str, Any]:
+    @abstractmethod
+    def learned(self) -> Record:
         """The attributes that set a trained scorer apart. Their names are in the saved format."""
-        raise NotImplementedError
 
-    def with_learned(self: _Self, **learned: Any) -> _Self:
+    def with_learned(self, **learned: object) -> Self:
         twin = copy.copy(self)
         vars(twin).update(learned)
         return twin
 
     @contextmanager
-    def scoring_all(self: _Self, members: Sequence[_Self]) -> Iterator[BatchFunction]:
+    def scoring_all(self, members: Sequence[Self]) -> Iterator[BatchFunction]:
         """A function from a batch to the scores of all ``members``, shape ``(B, K)``."""
         with ExitStack() as stack:
             functions = [stack.enter_context(member.scoring()) for member in members]
@@ -87,7 +110,7 @@ class Scorer:
         return -(scores if scores.is_floating_point() else scores.long())
 
 
-def is_reversed(polarity: str | None, known: bool | None, model: Any) -> bool:
+def is_reversed(polarity: Polarity | None, known: bool | None, model: object) -> bool:
     """Whether to flip the model's scores. ``known`` is the answer where its family gives one."""
     if polarity == "auto" and known is None:
         raise ValueError(
@@ -95,3 +118,6 @@ def is_reversed(polarity: str | None, known: bool | None, model: Any) -> bool:
             "'higher_is_anomalous' or 'higher_is_normal'."
         )
     return bool(known) if polarity in ("auto", None) else polarity == "higher_is_normal"
+
+
+Effort = RunOptions  # the name in pickles of release 0.1

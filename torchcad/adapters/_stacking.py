@@ -1,16 +1,15 @@
 """Many copies of one module run as a single batched model."""
 
-from __future__ import annotations
-
 import copy
 import warnings
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, stack_module_state, vmap
 
-from ..functional._numerics import widest_float
+from .._base.numerics import tensor_version, widest_float
 
 
 def standardized(inputs: Tensor, scaling: Tensor | None) -> Tensor:
@@ -24,12 +23,9 @@ def keeps_own_state(module: nn.Module, inputs: Tensor) -> bool:
     """Whether a call sets attributes or replaces buffers, which a stack cannot keep apart."""
 
     def attributes() -> list[object]:
-        owners = (part for child in module.modules() for part in (vars(child), child._buffers))
-        values = [value for owner in owners for value in owner.values()]
-        tensors = [
-            x for part in module.modules() for x in vars(part).values() if torch.is_tensor(x)
-        ]
-        return [*values, *(tensor._version for tensor in tensors)]
+        values = [value for part in module.modules() for value in vars(part).values()]
+        versions = [tensor_version(x) for x in values if isinstance(x, Tensor)]
+        return [*values, *module.buffers(), *versions]
 
     before = attributes()
     module(inputs)
@@ -51,14 +47,14 @@ class Stack:
     def __call__(self, inputs: Tensor, *, shared: bool, chunk_size: int | None = None) -> Tensor:
         """Each member's output for the ``shared`` inputs, or for its own row of them."""
 
-        def run(state: tuple[dict[str, Tensor], ...], scaling: Tensor | None, x: Tensor) -> Tensor:
+        def run(state: tuple[dict[str, Tensor], ...], scaling: Tensor | None, x: Tensor) -> object:
             return functional_call(self._skeleton, state, (standardized(x, scaling),))
 
         dims = (0, None if self.scalings is None else 0, None if shared else 0)
         batched = vmap(run, dims, randomness="different", chunk_size=chunk_size)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")
-            return batched((self.parameters, self.buffers), self.scalings, inputs)
+            return cast(Tensor, batched((self.parameters, self.buffers), self.scalings, inputs))
 
     @torch.no_grad()
     def write_back(self) -> None:

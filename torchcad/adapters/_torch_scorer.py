@@ -1,20 +1,22 @@
 """Scoring with a torch module."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
-from .._checksum import checksum
-from .._warnings import warn
-from ..functional._numerics import CPU
-from ._batches import batch_length
-from ._modules import (
-    Feeder,
+from .._base.checksum import checksum
+from .._base.numerics import CPU
+from .._base.types import Record
+from .._base.warnings import warn
+from .._data.batches import Batch, BatchFunction, batch_length
+from .._data.samples import RowLimit, Rows
+from .._run.batching import RunOptions, row_limit
+from .._run.modules import (
+    BatchMover,
     autocast_as,
     current_autocast,
     evaluating,
@@ -22,19 +24,19 @@ from ._modules import (
     module_device,
     trainable_copy,
 )
+from .._run.randomness import seeded_globals
 from ._outputs import ReconstructionError, as_scores, own_output, score_or_reconstruction
-from ._running import private_randomness, row_limit
-from ._samples import RowLimit, Rows
-from ._scorer import BatchFunction, Effort, Scorer, Task
+from ._scorer import ModelScorer, TrainingTask
 
-ScoreFunction = Callable[[Any, Any], Any]
-TrainFunction = Callable[[Any, Any], Any]
+ScoreFunction = Callable[[Any, Any], object]  # the user's own module and batch
+TrainFunction: TypeAlias = ScoreFunction
 
 
-class TorchScorer(Scorer):
+class TorchScorer(ModelScorer):
     # The autocast dtype in force at calibration. Test scores must come from the same arithmetic.
     autocast: torch.dtype | None = None
     keep_integers = False
+    is_network = True
 
     def __init__(
         self,
@@ -43,12 +45,8 @@ class TorchScorer(Scorer):
         train: TrainFunction | None,
         device: torch.device | None,
     ) -> None:
-        self.module, self.rule, self.train_function, self.pinned_device = (
-            module,
-            rule,
-            train,
-            device,
-        )
+        self.module, self.rule = module, rule
+        self.train_function, self.pinned_device = train, device
 
     @property
     def model(self) -> nn.Module:
@@ -61,15 +59,10 @@ class TorchScorer(Scorer):
     def row_limit(self, batch_size: int | None) -> RowLimit:
         return row_limit(self.device, batch_size)
 
-    def weights(self) -> list[Tensor]:
-        state = self.module.state_dict(keep_vars=True)
-        unsaved = [buffer for name, buffer in self.module.named_buffers() if name not in state]
-        return [value for value in state.values() if isinstance(value, Tensor)] + unsaved
-
-    def learned(self) -> dict[str, Any]:
+    def learned(self) -> Record:
         return {"module": self.module, "autocast": self.autocast}
 
-    def as_trained(self) -> Any:
+    def as_trained(self) -> Self:
         return self.with_learned(autocast=current_autocast(self.device))
 
     @contextmanager
@@ -80,10 +73,10 @@ class TorchScorer(Scorer):
         with evaluating(self.module), autocast_as(self.device, self.autocast):
             yield
 
-    def _batch_function(self) -> BatchFunction:
+    def _batch_function(self) -> Callable[[Batch], object]:
         is_errors = self.rule is own_output and type(self.module) is ReconstructionError
         copies_itself = is_errors or self.rule is score_or_reconstruction
-        feed = Feeder(
+        feed = BatchMover(
             self.module,
             self.pinned_device,
             copy=not copies_itself,
@@ -98,8 +91,8 @@ class TorchScorer(Scorer):
             yield lambda batch: self._oriented(as_scores(function(batch), batch_length(batch)))
 
     def train(
-        self, rows: Rows, tasks: Iterable[Task], n_tasks: int, effort: Effort
-    ) -> Iterator[Any]:
+        self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
+    ) -> Iterator[Self]:
         if self.train_function is None:
             raise ValueError(
                 "fit needs a way to train the module: pass TorchDetector(module, train=...) or "
@@ -107,10 +100,10 @@ class TorchScorer(Scorer):
             )
         for task in tasks:
             module = trainable_copy(self.module, self.pinned_device)
-            with private_randomness(task.seed, self.device), learning(self.device):
+            with seeded_globals(task.seed, self.device), learning(self.device):
                 data = rows.for_training(task.rows)
                 if isinstance(data, Tensor):
-                    data = Feeder(module, self.pinned_device, keep_integers=self.keep_integers)(
+                    data = BatchMover(module, self.pinned_device, keep_integers=self.keep_integers)(
                         data
                     )
                 self.train_function(module, data)

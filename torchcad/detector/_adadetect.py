@@ -1,34 +1,37 @@
 """AdaDetect: a score that is learned from the test batch itself."""
 
-from __future__ import annotations
-
-import os
-from typing import Any
+from dataclasses import asdict
+from typing import cast
 
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
+from typing_extensions import Self
 
-from .._decisions import check_procedure
-from .._seeds import Streams, seeded
-from ..adapters._batches import model_input
+from .._base.checks import check_training, describe_offenders
+from .._base.numerics import CPU, to_device
+from .._base.seeds import SeedSequence, seeded
+from .._base.types import FilePath, Method, Record, rowwise
+from .._data.batches import model_input
+from .._data.reading import read_calibration_samples, read_samples
+from .._data.samples import Samples
+from .._data.schema import Schema
+from .._format.files import RECORD_KEY, write_atomically
+from .._kernels.blocks import unsort
+from .._run.batching import map_batches, row_limit
+from .._run.randomness import seeded_globals
 from ..adapters._classifiers import Logits, fit_estimator_logits, fit_module_logits, join_samples
-from ..adapters._detectors import check_training
-from ..adapters._estimators import is_outlier_model
-from ..adapters._running import map_batches, private_randomness, row_limit
-from ..adapters._samples import Samples, read_calibration_samples, read_samples
-from ..adapters._schema import Schema
-from ..functional._blocks import unsort
-from ..functional._checks import describe_offenders
-from ..functional._numerics import CPU, to_device
+from ..adapters._estimators import Estimator, is_outlier_model
 from ..layer import ConformalLayer
-from ..resampling._strategies import Split, complement
+from ..layer._batch import Procedure
+from ..resampling._strategies import Split
 from ..scoring import Empirical
-from ._result import ConformalResult
+from ._records import encode_record
+from ._result import ConformalResult, detects, presented
 
 
-class AdaDetect(BaseEstimator):
+class AdaDetect(BaseEstimator):  # type: ignore[misc]
     """Learns what sets each test batch apart, and keeps exact FDR control (Marandon et al. 2024).
 
     A classifier learns to tell part of the normal data from a shuffled pool of the rest and the
@@ -47,7 +50,7 @@ class AdaDetect(BaseEstimator):
 
     def __init__(
         self,
-        classifier: Any,
+        classifier: Estimator,
         n_calib: float = 0.5,
         seed: int | None = None,
         *,
@@ -62,7 +65,7 @@ class AdaDetect(BaseEstimator):
         self.lr = lr
         self.batch_size = batch_size
 
-    def fit(self, x: Any, y: Any = None) -> AdaDetect:
+    def fit(self, x: object, y: object = None) -> Self:
         """Split and keep the normal data ``x``. ``y`` is ignored."""
         check_training(self.epochs, self.lr, self.batch_size)
         methods = ("predict_proba", "decision_function")
@@ -73,23 +76,26 @@ class AdaDetect(BaseEstimator):
                 "classifier must be a torch module, or a supervised classifier, "
                 f"got {self.classifier!r}"
             )
-        schema, streams = Schema(), Streams(self.seed)
-        rows = _load(read_calibration_samples(x, schema, in_order=False), streams)
-        generator = seeded(streams.seed("split"))
-        (index,) = Split(self.n_calib)._training_rows(len(rows), None, generator)
+        schema, seeds = Schema(), SeedSequence(self.seed)
+        rows = _load(read_calibration_samples(x, schema, in_order=False), seeds)
+        generator = seeded(seeds.seed("split"))
+        ((training, held_out),) = Split(self.n_calib).split(len(rows), None, generator)
         schema.is_frozen = True
-        self.reference_, self.calibration_ = rows[index], rows[complement(len(rows), index)]
-        self._schema, self._streams = schema, streams
+        self._keep(rows[training], rows[held_out], schema, seeds)
         return self
 
-    def select(self, x: Any, alpha: float = 0.05, *, method: str = "bh") -> Any:
+    @rowwise
+    def select(self, x: object, alpha: float = 0.05, *, method: Method = "bh") -> object:
         """A mask of the anomalies in ``x``, with a false discovery rate of at most ``alpha``."""
-        return self.detect(x, alpha, method=method).selected
+        return self.detect(cast(Tensor, x), alpha, method=method).selected
 
-    def detect(self, x: Any, alpha: float = 0.05, *, method: str = "bh") -> ConformalResult:
+    @detects
+    def detect(
+        self, x: object, alpha: float = 0.05, *, method: Method = "bh"
+    ) -> ConformalResult[object]:
         """:meth:`select`, with the learned scores and their p-values."""
         self._check_fitted()
-        check_procedure(Empirical(), alpha, method, "homogeneous", weighted=False, grouped=False)
+        Procedure(alpha, method).check(Empirical(), weighted=False, grouped=False)
         samples = read_samples(x, self._schema, in_order=True)
         test, n = _load(samples, self._streams), len(self.calibration_)
         test = test.reshape(len(test), *self.calibration_.shape[1:])
@@ -98,24 +104,40 @@ class AdaDetect(BaseEstimator):
         order = torch.randperm(len(pool), generator=seeded(self._streams.seed("pool")))
         pool, seed = pool[order], self._streams.seed("model")
         logits = self._train(*join_samples(to_device(self.reference_, pool.device), pool), seed)
-        with private_randomness(seed, pool.device):
+        with seeded_globals(seed, pool.device):
             size = row_limit(pool.device)(max(pool[0].numel(), 1))
             scores = torch.cat([logits(block) for block in pool.split(size)])
         scores = unsort(scores, order.to(scores.device))
         layer = ConformalLayer().calibrate(scores[:n])
-        return ConformalResult(
+        result = ConformalResult(
             scores=scores[n:],
             p_values=layer(scores[n:]),
             selected=layer.select(scores[n:], alpha, method=method),
             alpha=alpha,
             calibration_scores=layer.calibration_scores,
-        )._presented(samples.present)
+        )
+        return presented(result, samples.present)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the detector, with its normal data, to one file for :func:`torchcad.load`."""
-        from ..persistence._records import save
+        self._check_fitted()
+        state = {"reference": self.reference_, "calibration": self.calibration_}
+        extra = {"schema": asdict(self._schema), "draws": self._streams.used}
+        record = encode_record("AdaDetect", state | extra, self.get_params(deep=False))
+        write_atomically({RECORD_KEY: record}, path)
 
-        save(self, path)
+    @classmethod
+    def from_record(cls, state: Record, arguments: Record) -> Self:
+        """For :func:`torchcad.load`."""
+        own, seeds = cls(**arguments), SeedSequence(arguments["seed"], state["draws"])
+        own._keep(state["reference"], state["calibration"], Schema(**state["schema"]), seeds)
+        return own
+
+    def _keep(
+        self, reference: Tensor, calibration: Tensor, schema: Schema, seeds: SeedSequence
+    ) -> None:
+        self.reference_, self.calibration_ = reference, calibration
+        self._schema, self._streams = schema, seeds
 
     def _check_fitted(self) -> None:
         if not hasattr(self, "reference_"):
@@ -124,16 +146,12 @@ class AdaDetect(BaseEstimator):
     def _train(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
         if not isinstance(self.classifier, nn.Module):
             return fit_estimator_logits(self.classifier, inputs, labels, seed)
-        options: dict[str, Any] = {
-            "epochs": self.epochs,
-            "lr": self.lr,
-            "batch_size": self.batch_size,
-        }
-        return fit_module_logits(self.classifier, inputs, labels, seed, **options)
+        training = (self.epochs, self.lr, self.batch_size)
+        return fit_module_logits(self.classifier, inputs, labels, seed, *training)
 
 
-def _load(samples: Samples, streams: Streams) -> Tensor:
-    with private_randomness(streams.optional_seed("loading"), CPU):
+def _load(samples: Samples, seeds: SeedSequence) -> Tensor:
+    with seeded_globals(seeds.optional_seed("loading"), CPU):
         rows = map_batches(samples, model_input, row_limit(CPU), CPU)
     if (is_nan := rows.isnan()).any():
         raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")

@@ -1,35 +1,41 @@
 """The estimator that wires a model, a strategy, an estimation and weights together."""
 
-from __future__ import annotations
-
 import copy
-import os
+from contextlib import nullcontext
 from typing import Any
 
-import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from torch import Tensor
+from typing_extensions import Self
 
 from .. import certificates
-from .._labels import Labels, learn_codes, read_labels
-from .._seeds import Streams
-from ..adapters._detectors import adapt
-from ..adapters._running import RowBuffer, private_randomness
-from ..adapters._samples import Samples, read_calibration_samples, read_one_sample, read_samples
-from ..adapters._schema import Schema
-from ..adapters._scorer import Effort
-from ..functional._checks import check_integer
+from .._base import types
+from .._base.checks import check_integer
+from .._base.seeds import SeedSequence
+from .._data.reading import read_calibration_samples, read_one_sample, read_samples
+from .._data.samples import Samples
+from .._data.schema import Schema
+from .._format.files import RECORD_KEY, write_atomically
+from .._run.batching import RunOptions
+from .._run.randomness import seeded_globals
+from ..adapters._canary import canary_scores
 from ..layer import ConformalLayer
-from ..resampling._ensemble import Ensemble
-from ..resampling._fitting import fit_strategy, score_held_out
+from ..layer._batch import Procedure
+from ..layer._labels import Labels, learn_codes, read_labels
+from ..resampling import Split
+from ..resampling._calibration import calibrate
+from ..resampling._fitting import fit_strategy
 from ..resampling._strategies import Strategy
-from ._combinations import check_one_frozen_model, check_parts, resolve_strategy
-from ._evidence import DerandomizedEvidence, Evidence, Procedure, WeightedEvidence
-from ._result import ConformalResult
+from ..scoring import Estimation
+from ..weighting._base import Weighting
+from ._records import record_of
+from ._result import ConformalResult, detects, presented
+from ._setup import setup_of
+from ._state import FittedState, calibrated_state, migrate
 
 
-class ConformalDetector(BaseEstimator):
+class ConformalDetector(BaseEstimator):  # type: ignore[misc]
     """Turns any anomaly detector into p-values and selections with a controlled FDR.
 
     ``x`` is a tensor or array of any rank, a list, a DataFrame, a ``Dataset`` or a ``DataLoader``.
@@ -65,14 +71,14 @@ class ConformalDetector(BaseEstimator):
 
     def __init__(
         self,
-        detector: Any,
+        detector: object,
         strategy: Strategy | None = None,
-        estimation: Any = None,
-        weight_estimator: Any = None,
+        estimation: Estimation | None = None,
+        weight_estimator: Weighting | None = None,
         *,
-        aggregation: str = "median",
-        score_polarity: str | None = None,
-        device: torch.device | str | None = None,
+        aggregation: types.Aggregation = "median",
+        score_polarity: types.Polarity | None = None,
+        device: types.Device = None,
         seed: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -90,112 +96,127 @@ class ConformalDetector(BaseEstimator):
         self.progress = progress
         self.batch_size = batch_size
 
-    _evidence: Evidence | None = None
-    # Whether the models are the detector's own, trained or loaded, or are still the caller's.
-    _owns_models = False
+    _state: FittedState | None = None
 
-    def set_params(self, **params: Any) -> ConformalDetector:
+    def set_params(self, **params: object) -> Self:
         """Set parameters. All but ``n_jobs``, ``progress`` and ``batch_size`` undo a fit."""
         super().set_params(**params)
-        if set(params) - set(Effort._fields):
-            self._evidence, self._owns_models = None, False
+        if set(params) - set(RunOptions._fields):
+            self._state = None
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._evidence is not None
+        return self._state is not None
+
+    def __setstate__(self, attributes: types.Record) -> None:
+        released, owns_models = (attributes.pop(x, None) for x in ("_evidence", "_owns_models"))
+        super().__setstate__(attributes)
+        if released is not None:
+            self._state = migrate(released, setup_of(self), bool(owns_models))
+
+    @property
+    def state_(self) -> FittedState:
+        """All that the fit produced. Its contents are private."""
+        if self._state is None:
+            raise NotFittedError(
+                "This ConformalDetector is not fitted: call fit(x), or calibrate(x) for a model "
+                "that is trained already."
+            )
+        return self._state
+
+    @state_.setter
+    def state_(self, state: FittedState) -> None:
+        self._state = state
 
     @property
     def layer_(self) -> ConformalLayer:
-        return self._fitted().layer
+        return self.state_.layer
 
     @property
     def models_(self) -> list[Any]:
-        return [member.model for member in self._fitted().ensemble.members]
+        return [member.model for member in self.state_.scorer.members]
 
-    def fit(self, x: Any, y: Any = None, *, groups: Any = None) -> ConformalDetector:
+    def fit(self, x: object, y: object = None, *, groups: types.Groups | None = None) -> Self:
         """Train copies of the model on normal data, and calibrate them. ``y`` is ignored.
 
         With ``groups``, an integer or string label a row, p-values are valid within each group.
         """
-        strategy, layer = self._checked_parts(groups)
-        template = adapt(self.detector, self.score_polarity, self.device, trained=False)
-        streams, embedded = Streams(self.seed), None
-        with private_randomness(streams.optional_seed("loading"), template.device):
+        setup, options = setup_of(self), options_of(self)
+        setup.check(grouped=groups is not None)
+        template, seeds = setup.scorer(trained=False), SeedSequence(setup.seed)
+        with seeded_globals(seeds.optional_seed("loading"), template.device):
             rows = read_samples(x, Schema(), in_order=groups is not None).indexed()
             labels = None if groups is None else read_labels(groups, (len(rows),))
             codes = None if labels is None else learn_codes(labels)[1].cpu()
-            ensemble, index, scores = fit_strategy(
-                strategy, template, rows, codes, self.aggregation, streams, self._effort()
+            scorer, index, held_out = fit_strategy(
+                setup.strategy or Split(), template, rows, codes, setup.aggregation, seeds, options
             )
-            if self.weight_estimator is not None:
-                embedded = self.weight_estimator._embed(rows.subset(index), ensemble.device)
-        self._finish(ensemble, layer, scores, _take(labels, index), embedded, rows.schema, streams)
-        self._owns_models = True
+            if setup.weight_estimator is not None:
+                embedded = setup.weight_estimator.embed(rows.subset(index), scorer.device)
+                held_out = held_out._replace(embedded=embedded)
+        held_out = held_out._replace(groups=_take(labels, index))
+        self._state = calibrated_state(setup, scorer, held_out, rows.schema, seeds, True)
         return self
 
-    def calibrate(self, x: Any, *, groups: Any = None) -> ConformalDetector:
+    def calibrate(self, x: object, *, groups: types.Groups | None = None) -> Self:
         """Calibrate a trained model on normal data that it has never seen.
 
         After :meth:`fit` that model is the trained copy; otherwise it is ``detector`` as it stands.
         Call this again whenever its weights change.
         """
-        strategy, layer = self._checked_parts(groups)
-        check_one_frozen_model(strategy, None, "calibrate")
-        previous = self._evidence
-        if previous is not None and self._owns_models:
-            scorer, schema = previous.ensemble.members[0], copy.copy(previous.schema)
-            scorer = scorer.as_trained()
+        setup, options, previous = setup_of(self), options_of(self), self._state
+        setup.check(grouped=groups is not None)
+        if not isinstance(setup.strategy, Split | None):
+            setup.refuse_resampling("calibrate")
+        if previous is not None and previous.owns_models:
+            scorer, schema = previous.scorer.members[0].as_trained(), copy.copy(previous.schema)
         else:
-            scorer = adapt(
-                self.detector, self.score_polarity, self.device, trained=True
-            ).as_trained()
+            scorer = setup.scorer(trained=True).as_trained()
             schema = Schema(scorer.columns)
-        # Later calls go on with fresh draws, while the same data gives the same calibration.
-        streams, seeds = (
-            Streams(self.seed, previous.streams.used if previous else None),
-            Streams(self.seed),
+        samples = read_calibration_samples(x, schema, in_order=groups is not None)
+        estimator, seed = (
+            setup.weight_estimator,
+            SeedSequence(setup.seed).optional_seed("calibration"),
         )
-        embedded, estimator = RowBuffer(), self.weight_estimator
-        with private_randomness(seeds.optional_seed("calibration"), scorer.device):
-            samples = read_calibration_samples(x, schema, in_order=groups is not None)
-            if estimator is None:
-                scores = score_held_out(scorer, samples, self._effort())
-            else:
-                with estimator._embedding() as embed:
-                    scores = score_held_out(
-                        scorer, samples, self._effort(), also=lambda x: embedded.append(embed(x))
-                    )
-        features = None if estimator is None else embedded.result(scorer.device)
-        self._finish(Ensemble([scorer]), layer, scores, groups, features, schema, streams)
+        with nullcontext() if estimator is None else estimator.embedding() as embed:
+            held_out = calibrate(scorer, samples, options, seed, embed=embed)._replace(
+                groups=groups
+            )
+        # Later calls go on with fresh draws, while the same data gives the same calibration.
+        seeds = SeedSequence(setup.seed, previous.seeds.used if previous else None)
+        owns_models = previous is not None and previous.owns_models
+        self._state = calibrated_state(setup, scorer, held_out, schema, seeds, owns_models)
         return self
 
-    def score_samples(self, x: Any) -> Any:
+    @types.rowwise
+    def score_samples(self, x: object) -> object:
         """The anomaly scores of ``x``: higher is more anomalous, whatever the model's own way."""
-        evidence, samples = self._read(x)
-        return samples.present(evidence.scores(samples))
+        state, samples = self._read(x)
+        return samples.present(state.scores(samples, options_of(self)))
 
-    def compute_p_values(self, x: Any, *, groups: Any = None) -> Any:
+    @types.rowwise
+    def compute_p_values(self, x: object, *, groups: types.Groups | None = None) -> object:
         """The conformal p-values of ``x``."""
-        evidence, samples = self._read(x)
-        evidence.check(groups, None)
-        return samples.present(evidence.p_values(evidence.observe(samples), groups))
+        state, samples = self._read(x)
+        return samples.present(state.p_values(samples, groups, options_of(self)))
 
-    def compute_p_value(self, sample: Any, *, group: int | str | None = None) -> float:
+    def compute_p_value(self, sample: object, *, group: int | str | None = None) -> float:
         """The p-value of one sample. To watch a stream, use ``ExchangeabilityMonitor``."""
-        evidence, groups = self._fitted(), None if group is None else [group]
-        evidence.check(groups, None)
-        seen = evidence.observe(read_one_sample(sample, evidence.schema))
-        return float(evidence.p_values(seen, groups))
+        state, groups = self.state_, None if group is None else [group]
+        return float(
+            state.p_values(read_one_sample(sample, state.schema), groups, options_of(self))
+        )
 
+    @types.rowwise
     def select(
         self,
-        x: Any,
+        x: object,
         alpha: float = 0.05,
         *,
-        groups: Any = None,
-        method: str = "bh",
-        pruning: str = "homogeneous",
-    ) -> Any:
+        groups: types.Groups | None = None,
+        method: types.Method = "bh",
+        pruning: types.Pruning = "homogeneous",
+    ) -> object:
         """A mask of the anomalies in ``x``, with a false discovery rate of at most ``alpha``.
 
         Args:
@@ -205,117 +226,64 @@ class ConformalDetector(BaseEstimator):
             method: ``"bh"`` (WCS with a weight estimator), ``"by"`` or ``"storey"``.
             pruning: For WCS; see :func:`torchcad.functional.wcs`.
         """
-        samples, result = self._decide(x, groups, Procedure(alpha, method, pruning), False)
+        (state, samples), procedure = self._read(x), Procedure(alpha, method, pruning)
+        result = state.detect(samples, groups, procedure, options_of(self), with_p_values=False)
         return samples.present(result.selected)
 
+    @detects
     def detect(
         self,
-        x: Any,
+        x: object,
         alpha: float = 0.05,
         *,
-        groups: Any = None,
-        method: str = "bh",
-        pruning: str = "homogeneous",
-    ) -> ConformalResult:
+        groups: types.Groups | None = None,
+        method: types.Method = "bh",
+        pruning: types.Pruning = "homogeneous",
+    ) -> ConformalResult[object]:
         """:meth:`select`, with the scores and p-values behind it, from one pass of the model."""
-        samples, result = self._decide(x, groups, Procedure(alpha, method, pruning), True)
-        return result._presented(samples.present)
+        (state, samples), procedure = self._read(x), Procedure(alpha, method, pruning)
+        result = state.detect(samples, groups, procedure, options_of(self), with_p_values=True)
+        return presented(result, samples.present)
 
     def fpr_bounds(
-        self, confidence: float = 0.95, *, method: str = "simes"
+        self, confidence: float = 0.95, *, method: types.BandMethod = "simes"
     ) -> certificates.FPRCertificate:
         """Certify score thresholds; see :func:`torchcad.certificates.fpr_bounds`."""
-        evidence = self._frozen("fpr_bounds")
-        generator = evidence.streams.generator("certificate")
-        return certificates.fpr_bounds(
-            evidence.layer, confidence, method=method, generator=generator
+        state = self.state_
+        layer, generator = (
+            state.exchangeable_layer("fpr_bounds"),
+            state.seeds.generator("certificate"),
         )
+        return certificates.fpr_bounds(layer, confidence, method=method, generator=generator)
 
     def fdp_bounds(
-        self, x: Any, confidence: float = 0.95, *, draws: int = 1000
+        self, x: object, confidence: float = 0.95, *, draws: int = 1000
     ) -> certificates.FDPCertificate:
         """Certify p-value cutoffs on ``x``; see :func:`torchcad.certificates.fdp_bounds`."""
-        evidence = self._frozen("fdp_bounds")
-        scores = evidence.scores(self._read(x)[1])
-        generator = evidence.streams.generator("certificate")
-        return certificates.fdp_bounds(
-            evidence.layer, scores, confidence, draws=draws, generator=generator
+        state, samples = self._read(x)
+        layer, scores = (
+            state.exchangeable_layer("fdp_bounds"),
+            state.scores(samples, options_of(self)),
         )
+        generator = state.seeds.generator("certificate")
+        return certificates.fdp_bounds(layer, scores, confidence, draws=draws, generator=generator)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: types.FilePath) -> None:
         """Write the calibrated detector to one file, atomically, for :func:`torchcad.load`."""
-        from ..persistence._records import save
+        state = self.state_
+        record = record_of(state, options_of(self))
+        record["canary"] = canary_scores(state.scorer.members[0], state.schema)
+        write_atomically({RECORD_KEY: record}, path)
 
-        save(self, path)
+    def _read(self, x: object) -> tuple[FittedState, Samples]:
+        state = self.state_
+        return state, read_samples(x, state.schema, in_order=True)
 
-    def _effort(self) -> Effort:
-        if self.batch_size is not None:
-            check_integer(self.batch_size, "batch_size")
-        return Effort(self.batch_size, self.n_jobs, self.progress)
 
-    def _checked_parts(self, groups: Any) -> tuple[Strategy, ConformalLayer]:
-        strategy, layer = resolve_strategy(self.strategy), ConformalLayer(self.estimation)
-        check_parts(strategy, layer, self.weight_estimator, self.aggregation, groups is not None)
-        return strategy, layer
-
-    def _finish(
-        self,
-        ensemble: Ensemble,
-        layer: ConformalLayer,
-        scores: Tensor,
-        groups: Any,
-        embedded: Tensor | None,
-        schema: Schema,
-        streams: Streams,
-    ) -> None:
-        layer.calibrate(scores, groups=groups, generator=Streams(self.seed).generator("band"))
-        if embedded is not None:
-            embedded = embedded[scores.argsort(stable=True).to(embedded.device)]
-        self._adopt(ensemble, layer, schema, streams, embedded)
-
-    def _adopt(
-        self,
-        ensemble: Ensemble,
-        layer: ConformalLayer,
-        schema: Schema,
-        streams: Streams,
-        embedded: Tensor | None = None,
-    ) -> None:
-        parts = (ensemble, layer, schema, streams, self._effort())
-        strategy: Any = resolve_strategy(self.strategy)
-        if embedded is not None:
-            self._evidence = WeightedEvidence(*parts, self.weight_estimator, embedded)
-        elif strategy._gives_e_values:
-            self._evidence = DerandomizedEvidence(*parts, strategy.alpha_bh)
-        else:
-            self._evidence = Evidence(*parts)
-
-    def _fitted(self) -> Evidence:
-        if self._evidence is None:
-            raise NotFittedError(
-                "This ConformalDetector is not fitted: call fit(x), or calibrate(x) for a model "
-                "that is trained already."
-            )
-        self._evidence.effort = self._effort()
-        return self._evidence
-
-    def _frozen(self, purpose: str) -> Evidence:
-        evidence = self._fitted()
-        check_one_frozen_model(resolve_strategy(self.strategy), self.weight_estimator, purpose)
-        evidence.ensemble.check_unchanged()
-        return evidence
-
-    def _read(self, x: Any) -> tuple[Evidence, Samples]:
-        evidence = self._fitted()
-        return evidence, read_samples(x, evidence.schema, in_order=True)
-
-    def _decide(
-        self, x: Any, groups: Any, procedure: Procedure, with_p_values: bool
-    ) -> tuple[Samples, ConformalResult]:
-        evidence, samples = self._read(x)
-        evidence.check(groups, procedure)
-        seen = evidence.observe(samples)
-        return samples, evidence.decide(seen, groups, procedure, with_p_values=with_p_values)
+def options_of(detector: ConformalDetector) -> RunOptions:
+    if detector.batch_size is not None:
+        check_integer(detector.batch_size, "batch_size")
+    return RunOptions(detector.batch_size, detector.n_jobs, detector.progress)
 
 
 def _take(labels: Labels | None, index: Tensor) -> Labels | None:

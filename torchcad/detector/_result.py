@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Concatenate, Generic, Protocol, TypeVar, cast, overload
 
 from torch import Tensor
 
-from .._containers import to_numpy
+from .._base.containers import to_numpy
+from .._base.types import Array, ArrayInput, Owner, P, Record, TensorInput
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Values = TypeVar("Values", covariant=True)
 _PER_SAMPLE = ("scores", "p_values", "selected", "e_values", "weights")
 _PER_CALIBRATION_POINT = ("calibration_scores", "calibration_weights")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ConformalResult:
+class ConformalResult(Generic[Values]):
     """Values for each test sample come in the container that the samples came in.
 
     Attributes:
@@ -30,25 +35,43 @@ class ConformalResult:
         effective_sample_size: How many equally weighted calibration points those are worth.
     """
 
-    scores: Any
-    p_values: Any = None
-    selected: Any
+    scores: Values
+    p_values: Values | None = None
+    selected: Values
     alpha: float
-    calibration_scores: Any
-    e_values: Any = None
-    weights: Any = None
-    calibration_weights: Any = None
+    calibration_scores: Tensor | Array
+    e_values: Values | None = None
+    weights: Values | None = None
+    calibration_weights: Tensor | Array | None = None
     effective_sample_size: float | None = None
 
-    def _presented(self, present: Callable[[Tensor], Any]) -> ConformalResult:
-        def changed(names: tuple[str, ...], convert: Callable[[Tensor], Any]) -> dict[str, Any]:
-            values = {name: getattr(self, name) for name in names}
-            return {name: convert(value) for name, value in values.items() if value is not None}
 
-        own = changed(_PER_SAMPLE, present)
-        # Copies, so that writing to a result cannot reach the calibration.
-        if isinstance(own["scores"], Tensor):
-            shared = changed(_PER_CALIBRATION_POINT, lambda values: present(values.clone()))
-        else:
-            shared = changed(_PER_CALIBRATION_POINT, lambda values: to_numpy(values.clone()))
-        return replace(self, **own, **shared)
+def presented(
+    result: ConformalResult[Tensor], present: Callable[[Tensor], object]
+) -> ConformalResult[object]:
+    def changed(names: tuple[str, ...], convert: Callable[[Tensor], object]) -> Record:
+        values = {name: getattr(result, name) for name in names}
+        return {name: convert(value) for name, value in values.items() if value is not None}
+
+    own = changed(_PER_SAMPLE, present)
+    convert = present if isinstance(own["scores"], Tensor) else to_numpy
+    # Copies, so that writing to a result cannot reach the calibration.
+    shared = changed(_PER_CALIBRATION_POINT, lambda values: convert(values.clone()))
+    return replace(result, **own, **shared)
+
+
+class Detects(Protocol[P]):
+    """:class:`Rowwise`, for a method that gives a ``ConformalResult``."""
+
+    @overload
+    def __call__(self, x: TensorInput, *a: P.args, **k: P.kwargs) -> ConformalResult[Tensor]: ...
+    @overload
+    def __call__(self, x: ArrayInput, *a: P.args, **k: P.kwargs) -> ConformalResult[Array]: ...
+    @overload
+    def __call__(
+        self, x: pd.DataFrame | pd.Series, *a: P.args, **k: P.kwargs
+    ) -> ConformalResult[pd.Series]: ...
+
+
+def detects(method: Callable[Concatenate[Owner, object, P], object]) -> Detects[P]:
+    return cast("Detects[P]", method)

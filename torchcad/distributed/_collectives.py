@@ -1,39 +1,37 @@
 """Collectives that gloo and NCCL both have. Without a process group there is one rank."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import reduce
-from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._state import decode_json, encode_json
+from .._base.module import decode_json, encode_json
+from .._base.types import Record
 
 
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-def own_rank(group: Any) -> int:
+def own_rank(group: dist.ProcessGroup | None) -> int:
     return dist.get_rank(group) if is_distributed() else 0
 
 
-def member_ranks(group: Any) -> list[int]:
+def member_ranks(group: dist.ProcessGroup | None) -> list[int]:
     return dist.get_process_group_ranks(group or dist.group.WORLD) if is_distributed() else [0]
 
 
-def all_sum(values: Tensor, group: Any) -> Tensor:
+def all_sum(values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
     total = values.clone()
     if is_distributed():
         dist.all_reduce(total, group=group)
     return total
 
 
-def _gather_equal(values: Tensor, group: Any) -> list[Tensor]:
+def _gather_equal(values: Tensor, group: dist.ProcessGroup | None) -> list[Tensor]:
     if not is_distributed():
         return [values]
     parts = [torch.empty_like(values) for _ in range(dist.get_world_size(group))]
@@ -41,7 +39,7 @@ def _gather_equal(values: Tensor, group: Any) -> list[Tensor]:
     return parts
 
 
-def gather_shards(values: Tensor, group: Any) -> list[Tensor]:
+def gather_shards(values: Tensor, group: dist.ProcessGroup | None) -> list[Tensor]:
     """Every rank's flat ``values``, of any lengths, in one dtype that rounds none of them."""
     if not is_distributed():
         return [values]
@@ -71,13 +69,13 @@ class Agreement:
     """What each rank reports before the data moves. Filled in by :func:`agreement`."""
 
     def __init__(self) -> None:
-        self.same: dict[str, Any] = {}  # must be equal on every rank
-        self.own: dict[str, Any] = {}
-        self.everyone: list[dict[str, Any]] = []  # every rank's ``own``
+        self.same: Record = {}  # must be equal on every rank
+        self.own: Record = {}
+        self.everyone: list[Record] = []  # every rank's ``own``
 
 
 @contextmanager
-def agreement(device: torch.device, group: Any) -> Iterator[Agreement]:
+def agreement(device: torch.device, group: dist.ProcessGroup | None) -> Iterator[Agreement]:
     """Run one rank's checks so that a failure raises on all ranks and none is left waiting."""
     report, failure = Agreement(), None
     try:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from .._containers import as_tensor, like
-from .._state import ExactModule
-from ..functional._checks import check_probability, check_scores
-from ..functional._numerics import with_slack
-from ..functional._ranks import rank_threshold
-from ..functional._step_up import flag_up_to, last_selected_rank, rank_counts
+from .._base.checks import check_probability, check_scores
+from .._base.containers import as_tensor, like
+from .._base.module import ExactModule
+from .._base.numerics import with_slack
+from .._base.types import Record, rowwise
+from .._kernels.ranks import rank_threshold
+from .._kernels.step_up import flag_up_to, last_selected_rank, rank_counts
 from ..layer import ConformalLayer
 from ._collectives import agreement, all_sum, member_ranks
 
@@ -39,13 +39,11 @@ class RankHistogram(ExactModule):
         super().__init__()
         if not isinstance(layer, ConformalLayer):
             raise TypeError(f"layer must be a ConformalLayer, got {type(layer).__name__}")
-        self._table = layer._rank_table("a rank histogram")
+        self._table = layer.calibration.require_ranks("a rank histogram")
+        layer.calibration.require_flat("a rank histogram")
         self._ordered = layer.calibration_scores
-        if self._ordered.dim() != 1:
-            shape = tuple(self._ordered.shape)
-            raise ValueError(f"a rank histogram needs calibration of shape (n,), got {shape}")
         self.__dict__["_layer"] = layer  # not a submodule: the counts are saved without it
-        self._calibration = layer._identity()
+        self._calibration = layer.calibration.identity
         self._home = self._ordered.device
         self._reduced_over: list[int] | None = None
         for name in ("local_counts", "reduced_counts"):
@@ -62,7 +60,7 @@ class RankHistogram(ExactModule):
     def total(self) -> int:
         return int(self.counts.sum())
 
-    def update(self, scores: Any) -> RankHistogram:
+    def update(self, scores: object) -> RankHistogram:
         """Count ``scores`` of any shape."""
         values = self._read(scores).reshape(-1)
         return self._add(rank_counts(self._ordered, values, len(self._table)))
@@ -78,25 +76,28 @@ class RankHistogram(ExactModule):
         )
         return self._add(other.local_counts)
 
-    def all_reduce(self, group: Any = None) -> RankHistogram:
+    def all_reduce(self, group: dist.ProcessGroup | None = None) -> RankHistogram:
         """Add what the other ranks have counted since the last call. Every rank must call it."""
         with agreement(self.local_counts.device, group) as report:
             report.same["the calibration"] = self._calibration
             ranks = self._same_ranks(member_ranks(group))
         self._reduced_over = ranks
-        return self._reduce(group)
+        self.reduced_counts = self.reduced_counts + all_sum(self.local_counts, group)
+        self.local_counts = torch.zeros_like(self.local_counts)
+        return self
 
     def threshold(self, alpha: float) -> Tensor:
         """The value that a counted score exceeds exactly when BH over all of them selects it."""
         return rank_threshold(self._ordered, self._last_rank(alpha))
 
-    def select(self, scores: Any, alpha: float) -> Any:
+    @rowwise
+    def select(self, scores: object, alpha: float) -> object:
         """``scores > threshold(alpha)``, exact in any dtype, for scores that were counted."""
         return like(flag_up_to(self._ordered, self._read(scores), self._last_rank(alpha)), scores)
 
-    def _read(self, scores: Any) -> Tensor:
+    def _read(self, scores: object) -> Tensor:
         if self._layer.calibration_scores is not self._ordered:
-            self._check_calibration(self._layer._identity())
+            self._check_calibration(self._layer.calibration.identity)
             self._ordered = self._layer.calibration_scores
         return check_scores(as_tensor(scores, "scores"), "scores")
 
@@ -104,17 +105,12 @@ class RankHistogram(ExactModule):
         self.local_counts = self.local_counts + counts.to(self.local_counts.device)
         return self
 
-    def _reduce(self, group: Any) -> RankHistogram:
-        self.reduced_counts = self.reduced_counts + all_sum(self.local_counts, group)
-        self.local_counts = torch.zeros_like(self.local_counts)
-        return self
-
     def _last_rank(self, alpha: float) -> Tensor:
         level = with_slack(check_probability(alpha, "alpha"))
         counts, m = self.counts, self.total
         rank = last_selected_rank(counts, self._table, level, m)
         if rank == 0 and (n_extreme := int(counts[0])):
-            self._layer._warn_of_floor(n_extreme, float(self._table[0]), m, level)
+            self._layer.calibration.warn_of_floor(n_extreme, float(self._table[0]), m, level)
         return rank
 
     def _same_ranks(self, ranks: list[int] | None) -> list[int] | None:
@@ -132,9 +128,9 @@ class RankHistogram(ExactModule):
                 "Count everything against one calibration."
             )
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Record:
         return {"calibration": self._calibration}
 
-    def _restore(self, settings: dict[str, Any], buffers: dict[str, Tensor]) -> None:
+    def _restore(self, settings: Record, buffers: dict[str, Tensor]) -> None:
         self._check_calibration(settings["calibration"])
         self._replace_buffers(buffers)

@@ -1,27 +1,29 @@
 """Calibration and selection over shards that lie on several ranks."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from .._containers import as_tensor, like
-from .._decisions import check_procedure
-from .._seeds import draw_seed, seeded
-from ..functional._checks import check_scores, check_weights
-from ..functional._wcs import wcs_among, wcs_candidates
+from .._base.checks import check_scores, check_weights
+from .._base.containers import as_tensor, like
+from .._base.seeds import draw_seed, seeded
+from .._base.types import Numbers, Pruning
+from .._kernels.wcs import wcs_among, wcs_candidates
 from ..layer import ConformalLayer
+from ..layer._batch import Procedure, read_batch
+from ..scoring import is_conformal, is_randomized
 from ._collectives import agreement, gather_shards, is_distributed, own_rank
 from ._histogram import RankHistogram
 
 
-def _device_of(scores: Any) -> torch.device:
+def _device_of(scores: object) -> torch.device:
     return scores.device if isinstance(scores, Tensor) else torch.device("cpu")
 
 
-def _check_flat(scores: Tensor) -> Tensor:
+def _read_shard(local_scores: Numbers) -> Tensor:
+    scores = check_scores(as_tensor(local_scores, "local_scores"), "local_scores")
     if scores.dim() != 1:
         raise ValueError(f"local_scores must have shape (m,), got {tuple(scores.shape)}")
     return scores
@@ -29,10 +31,10 @@ def _check_flat(scores: Tensor) -> Tensor:
 
 def calibrate(
     layer: ConformalLayer,
-    local_scores: Any,
+    local_scores: Numbers,
     *,
-    weights: Any = None,
-    group: Any = None,
+    weights: Numbers | None = None,
+    group: dist.ProcessGroup | None = None,
     generator: torch.Generator | None = None,
 ) -> ConformalLayer:
     """Calibrate ``layer`` on the scores of all ranks. Every rank must call it.
@@ -47,17 +49,17 @@ def calibrate(
     """
     generator = generator or layer.generator
     with agreement(_device_of(local_scores), group) as report:
-        scores = _check_flat(check_scores(as_tensor(local_scores, "local_scores"), "local_scores"))
+        scores = _read_shard(local_scores)
         if weights is not None:
             weights = check_weights(as_tensor(weights, "weights"), scores, "weights")[1]
         report.same["the estimation"] = repr(layer.estimation)
         report.same["the use of weights"] = weights is not None
-        if is_distributed() and layer.estimation._simulates:
+        if is_distributed() and getattr(layer.estimation, "method", None) == "mc":
             report.own["seed"] = draw_seed(generator)
     if "seed" in report.own:
         generator = seeded(report.everyone[0]["seed"])
     if weights is not None:
-        weights = torch.cat(gather_shards(weights, group))
+        weights = torch.cat(gather_shards(as_tensor(weights, "weights"), group))
     return layer.calibrate(
         torch.cat(gather_shards(scores, group)), weights=weights, generator=generator
     )
@@ -65,12 +67,12 @@ def calibrate(
 
 def select(
     layer: ConformalLayer,
-    local_scores: Any,
+    local_scores: Numbers,
     alpha: float,
     *,
-    weights: Any = None,
-    pruning: str = "homogeneous",
-    group: Any = None,
+    weights: Numbers | None = None,
+    pruning: Pruning = "homogeneous",
+    group: dist.ProcessGroup | None = None,
     generator: torch.Generator | None = None,
 ) -> Any:
     """This rank's part of one BH, or with weights one WCS, over the scores of all ranks.
@@ -94,39 +96,36 @@ def select(
     """
     generator, weighted = generator or layer.generator, weights is not None
     with agreement(_device_of(local_scores), group) as report:
-        level = check_procedure(
-            layer.estimation, alpha, "bh", pruning, weighted=weighted, grouped=False
-        )
-        state = layer._state
-        if layer.estimation._is_randomized or not layer.estimation._is_conformal or state.groups:
-            cause = "groups" if state.groups else layer.estimation
+        calibration, estimation = layer.calibration, layer.estimation
+        level = Procedure(alpha, "bh", pruning).check(estimation, weighted=weighted, grouped=False)
+        if is_randomized(estimation) or not is_conformal(estimation) or calibration.groups:
             raise ValueError(
-                f"distributed.select needs classical or conditional p-values, not {cause}: only "
-                "those follow from ranks that all processes share"
+                "distributed.select needs classical or conditional p-values, not "
+                f"{'groups' if calibration.groups else estimation}: only those follow from ranks "
+                "that all processes share"
             )
-        _check_flat(state.calibration_scores)
-        scores = _check_flat(check_scores(as_tensor(local_scores, "local_scores"), "local_scores"))
-        scores, weights, _ = layer._read(scores, weights, None, 1)
-        report.same |= {"the calibration": layer._identity(), "alpha": level, "pruning": pruning}
+        calibration.require_flat("distributed.select")
+        _, scores, own_weights, *_ = read_batch(calibration, _read_shard(local_scores), weights)
+        report.same |= {"the calibration": calibration.identity, "alpha": level, "pruning": pruning}
         report.own["size"] = len(scores)
         if is_distributed() and weighted and pruning != "deterministic":
             report.own["seed"] = draw_seed(generator)
 
-    ordered, mass = state.calibration_scores, state.mass
-    if mass is None:
-        counts = RankHistogram(layer).to(scores.device).update(scores)._reduce(group)
+    ordered, tail_weights = calibration.scores, calibration.tail_weights
+    if tail_weights is None or own_weights is None:
+        counts = RankHistogram(layer).to(scores.device).update(scores).all_reduce(group)
         return like(counts.select(scores, alpha), local_scores)
 
     if "seed" in report.own:
         generator = seeded(report.everyone[0]["seed"])
-    selected = wcs_candidates(ordered, mass, scores, level)
+    selected = wcs_candidates(ordered, tail_weights, scores, level)
     index = selected.nonzero().squeeze(-1)
     shards = gather_shards(scores[index], group)
     chosen = wcs_among(
         ordered,
-        mass,
+        tail_weights,
         torch.cat(shards),
-        torch.cat(gather_shards(weights[index], group)),
+        torch.cat(gather_shards(own_weights[index], group)),
         m=max(sum(other["size"] for other in report.everyone), 1),
         level=level,
         pruning=pruning,

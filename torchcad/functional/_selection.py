@@ -1,19 +1,20 @@
-"""Selection with a controlled false discovery rate, for unweighted p-values."""
-
-from __future__ import annotations
+"""Selection with a controlled false discovery rate."""
 
 import math
+from typing import get_args
 
 import torch
 from torch import Tensor
 
-from ._blocks import positions, unsort
-from ._checks import check_integer, check_p_values, check_pair, check_probability
-from ._numerics import to_device, to_float64, widest_float, with_slack
-from ._p_values import classical_grid
-from ._step_up import select_by_rank, step_up
-
-_EULER_GAMMA = 0.5772156649015329
+from .._base import checks
+from .._base.numerics import to_device, to_float64, widest_float, with_slack
+from .._base.types import Pruning
+from .._kernels import step_up
+from .._kernels.blocks import histogram, positions, unsort
+from .._kernels.p_values import classical_grid, sorted_p_values
+from .._kernels.ranks import count_at_least
+from .._kernels.wcs import sorted_wcs
+from ._p_values import prepare_weighted
 
 
 def bh(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
@@ -35,8 +36,8 @@ def bh(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
         >>> bh(torch.tensor([0.001, 0.6, 0.02]), alpha=0.05)
         tensor([ True, False,  True])
     """
-    level = with_slack(check_probability(alpha, "alpha"))
-    return step_up(check_p_values(p_values, validate=validate), level)
+    level = with_slack(checks.check_probability(alpha, "alpha"))
+    return step_up.step_up(checks.check_p_values(p_values, validate=validate), level)
 
 
 def select(calibration: Tensor, scores: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
@@ -55,22 +56,12 @@ def select(calibration: Tensor, scores: Tensor, alpha: float, *, validate: bool 
         >>> select(torch.arange(99), torch.tensor([5, 200, 300]), alpha=0.1)
         tensor([False,  True,  True])
     """
-    level = with_slack(check_probability(alpha, "alpha"))
-    calibration, scores = check_pair(calibration, scores, validate=validate)
+    level = with_slack(checks.check_probability(alpha, "alpha"))
+    calibration, scores = checks.check_pair(calibration, scores, validate=validate)
     if not validate and scores.is_floating_point():
-        scores = without_nans(scores)
+        scores = step_up.without_nans(scores)
     table = classical_grid(calibration.shape[-1], scores.device)
-    return select_by_rank(calibration.sort(dim=-1).values, scores, table, level)
-
-
-def without_nans(scores: Tensor) -> Tensor:
-    """Make unchecked NaN scores the least anomalous, so that they are never selected."""
-    return scores.nan_to_num(nan=-math.inf, posinf=math.inf, neginf=-math.inf)
-
-
-def harmonic_number(m: int) -> float:
-    m_plus_one = torch.tensor(max(m, 1) + 1, dtype=torch.float64)
-    return max(float(m_plus_one.digamma()) + _EULER_GAMMA, 1.0)
+    return step_up.select_by_rank(calibration.sort(dim=-1).values, scores, table, level)
 
 
 def by(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
@@ -82,20 +73,9 @@ def by(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
         >>> by(torch.tensor([0.001, 0.6, 0.02]), alpha=0.05)
         tensor([ True, False, False])
     """
-    level = with_slack(check_probability(alpha, "alpha"))
-    p_values = check_p_values(p_values, validate=validate)
-    return step_up(p_values, level / harmonic_number(p_values.shape[-1]))
-
-
-def storey_rank(n: int) -> int:
-    """The rank whose p-value is Storey's lambda."""
-    return (n + 2) // 2
-
-
-def storey_level(is_large: Tensor, level: float, n: int) -> Tensor:
-    """``level`` over the estimated share of normal points: shape ``(*, 1)``, float64."""
-    large = to_float64(is_large.sum(-1, keepdim=True))
-    return level * max(is_large.shape[-1], 1) * (1 - storey_rank(n) / (n + 1)) / (1 + large)
+    level = with_slack(checks.check_probability(alpha, "alpha"))
+    p_values = checks.check_p_values(p_values, validate=validate)
+    return step_up.step_up(p_values, level / step_up.harmonic_number(p_values.shape[-1]))
 
 
 def storey_bh(
@@ -117,12 +97,14 @@ def storey_bh(
         >>> storey_bh(torch.tensor([0.08, 0.08, 0.08, 0.08]), alpha=0.05, n_calibration=99)
         tensor([True, True, True, True])
     """
-    level = with_slack(check_probability(alpha, "alpha"))
-    n = check_integer(n_calibration, "n_calibration")
-    p_values = check_p_values(p_values, validate=validate)
+    level = with_slack(checks.check_probability(alpha, "alpha"))
+    n = checks.check_integer(n_calibration, "n_calibration")
+    p_values = checks.check_p_values(p_values, validate=validate)
     # Half a grid step below lambda, so that rounding cannot move a p-value across it.
-    is_large = ~(p_values < (storey_rank(n) - 0.5) / (n + 1))
-    return step_up(p_values, to_device(storey_level(is_large, level, n), p_values.device))
+    is_large = ~(p_values < (step_up.storey_rank(n) - 0.5) / (n + 1))
+    return step_up.step_up(
+        p_values, to_device(step_up.storey_level(is_large, level, n), p_values.device)
+    )
 
 
 def adjusted_p_values(p_values: Tensor, *, validate: bool = True) -> Tensor:
@@ -132,9 +114,112 @@ def adjusted_p_values(p_values: Tensor, *, validate: bool = True) -> Tensor:
         >>> adjusted_p_values(torch.tensor([0.125, 0.75, 0.25])).tolist()
         [0.375, 0.75, 0.375]
     """
-    p_values = check_p_values(p_values, validate=validate)
+    p_values = checks.check_p_values(p_values, validate=validate)
     m = p_values.shape[-1]
     falling, order = p_values.to(widest_float(p_values.device)).sort(dim=-1, descending=True)
     scaled = (falling * m / (m - positions(falling))).nan_to_num_(nan=1.0)
     adjusted = scaled.cummin(-1).values.clamp_(max=1).masked_fill_(falling.isnan(), torch.nan)
     return unsort(adjusted, order)
+
+
+def wcs(
+    calibration: Tensor,
+    scores: Tensor,
+    calibration_weights: Tensor,
+    weights: Tensor,
+    alpha: float,
+    *,
+    pruning: Pruning = "homogeneous",
+    randomized: bool = False,
+    generator: torch.Generator | None = None,
+    validate: bool = True,
+) -> Tensor:
+    """Select under covariate shift (Jin & Candès, arXiv:2307.09291).
+
+    The false discovery rate is at most ``alpha`` when the weights are the true ratio of the test
+    to the calibration density of *normal* data. With estimated weights it is approximate.
+    With equal weights and classical p-values the result is exactly that of :func:`select`.
+
+    Args:
+        calibration: Scores of held-out normal data, shape ``(*, n)``.
+        scores: Test scores, shape ``(*, m)``.
+        calibration_weights: Shaped like ``calibration``.
+        weights: Shaped like ``scores``.
+        alpha: The target false discovery rate, in ``(0, 1)``.
+        pruning: ``"homogeneous"`` draws one uniform a row and ``"heterogeneous"`` one a point.
+            ``"deterministic"`` draws none, and selects a subset of theirs that is often empty.
+        randomized: Use randomized p-values.
+        generator: The source of all draws, on any device.
+        validate: Check the values of scores and weights.
+
+    Returns:
+        A boolean mask of shape ``(*, m)``.
+
+    Example:
+        >>> scores, weights = torch.tensor([5, 200, 300]), torch.tensor([1.0, 2.0, 3.0])
+        >>> wcs(torch.arange(99), scores, torch.ones(99), weights, 0.1, pruning="deterministic")
+        tensor([False,  True,  True])
+    """
+    level = with_slack(checks.check_probability(alpha, "alpha"))
+    checks.check_choice(pruning, "pruning", get_args(Pruning))
+    calibration, scores = checks.check_pair(calibration, scores, validate=validate)
+    ordered, tail_weights, scores, weights = prepare_weighted(
+        calibration, scores, calibration_weights, weights, validate
+    )
+    if not validate and scores.is_floating_point():
+        scores = step_up.without_nans(scores)
+    p_values = None
+    if randomized:
+        p_values = sorted_p_values(ordered, scores, tail_weights, weights, True, generator)
+    return sorted_wcs(ordered, tail_weights, scores, weights, level, pruning, generator, p_values)
+
+
+def e_values(calibration: Tensor, scores: Tensor, alpha_bh: float) -> Tensor:
+    r"""Conformal e-values of one split (Bashari et al. 2023). Average them over splits.
+
+    :math:`e_j = (n+1) [t_j \ge T] / (1 + \#\{s_i \ge T\})`, where :math:`T` is the smallest
+    calibration or test score with
+    :math:`(m/n)\, \#\{s_i \ge T\} / \#\{t_j \ge T\} \le \alpha_{bh}`; 0 if there is none.
+    They depend on the whole batch, and are valid only as the input of :func:`e_bh` on all of it.
+
+    Args:
+        calibration: Scores of held-out normal data, shape ``(*, n)``.
+        scores: Test scores, shape ``(*, m)``.
+        alpha_bh: In ``(0, 1)``. It affects power only; a tenth of the final level is usual.
+
+    Example:
+        >>> import torch
+        >>> e_values(torch.arange(9), torch.tensor([2, 20, 30]), alpha_bh=0.1).tolist()
+        [0.0, 10.0, 10.0]
+    """
+    level = with_slack(checks.check_probability(alpha_bh, "alpha_bh"))
+    calibration, scores = checks.check_pair(calibration, scores)
+    n, m, device = calibration.shape[-1], scores.shape[-1], scores.device
+    ordered = calibration.sort(dim=-1).values
+    at_least = count_at_least(ordered, scores)
+    # T matters only through the number of calibration scores that reach it. Ties skip some numbers.
+    is_attained = histogram(count_at_least(ordered, ordered), n + 1).to(device) > 0
+    discoveries = histogram(at_least, n + 1).cumsum(-1)
+    count = positions(discoveries)
+    needs = step_up.required_discoveries(to_float64(count) / n, level, m).clamp_(min=1).to(device)
+    passes = (is_attained | (count == 0)) & (discoveries >= needs)
+    rank = ((count + 1) * passes).amax(-1, keepdim=True)
+    return to_device((n + 1) / to_float64(rank.clamp(min=1)), device) * (at_least < rank)
+
+
+def e_bh(e_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
+    """Select with e-BH, which is :func:`bh` on ``1 / e`` and holds under any dependence.
+
+    Example:
+        >>> import torch
+        >>> e_bh(torch.tensor([0.0, 40.0, 35.0]), alpha=0.05)
+        tensor([False,  True,  True])
+    """
+    level = with_slack(checks.check_probability(alpha, "alpha"))
+    values = checks.check_real_tensor(e_values, "e_values", min_dims=1)
+    values = values.to(widest_float(values.device))
+    if checks.should_check(values, validate):
+        checks.check_range(values, "e_values", math.inf, "non-negative")
+    return step_up.step_up(
+        values.abs().reciprocal_(), level
+    )  # abs: the reciprocal of -0.0 is negative

@@ -1,35 +1,36 @@
 """Building a calibrated detector from a Trainer's module, on one rank or many."""
 
-from __future__ import annotations
-
-from contextlib import nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import cast
 
 import torch
 import torch.distributed as dist
 
-from .. import distributed
-from .._seeds import Streams, draw_seed
-from ..adapters._detectors import adapt
+from .._base.seeds import SeedSequence, draw_seed
+from .._data.reading import read_calibration_samples
+from .._data.schema import Schema
+from .._run.batching import RunOptions
+from .._run.randomness import seeded_globals
 from ..adapters._hooked import TRANSFER_HOOKS, HookedDetector, overrides
-from ..adapters._running import private_randomness
-from ..adapters._samples import read_calibration_samples
-from ..adapters._schema import Schema
+from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector
-from ..distributed._collectives import agreement
-from ..layer import ConformalLayer
-from ..resampling._ensemble import Ensemble
-from ..resampling._fitting import score_held_out
+from ..detector._setup import Setup
+from ..detector._state import FittedState, calibrated_state
+from ..distributed._collectives import agreement, gather_shards
+from ..resampling._calibration import HeldOutScores, calibrate
+from ..scoring import Estimation
+from ._internals import active_datamodule
+from ._packages import LightningModule, Trainer
 
 
-def on_all_ranks(trainer: Any) -> Any:
+def on_all_ranks(trainer: Trainer) -> AbstractContextManager[object]:
     """A context in which one rank's error is raised on all."""
     return (
         agreement(trainer.strategy.root_device, None) if trainer.world_size > 1 else nullcontext()
     )
 
 
-def share_buffers(trainer: Any, module: Any) -> None:
+def share_buffers(trainer: Trainer, module: LightningModule) -> None:
     """DDP leaves each rank its own batch-norm statistics from the last step."""
     if trainer.world_size > 1:
         with torch.no_grad():
@@ -39,13 +40,17 @@ def share_buffers(trainer: Any, module: Any) -> None:
                 buffer.data.copy_(shared)
 
 
-def _hooks_of(datamodule: Any) -> list[str]:
+def _hooks_of(datamodule: object) -> list[str]:
     return [getattr(datamodule, x).__qualname__ for x in TRANSFER_HOOKS if overrides(datamodule, x)]
 
 
-def check_same_hooks(trainer: Any, detector: ConformalDetector) -> None:
-    active = _hooks_of(trainer._data_connector._datahook_selector.datamodule)
-    calibrated = _hooks_of(detector.detector.datamodule)
+def hooked_of(detector: ConformalDetector) -> HookedDetector:
+    return cast(HookedDetector, detector.detector)
+
+
+def check_same_hooks(trainer: Trainer, detector: ConformalDetector) -> None:
+    active = _hooks_of(active_datamodule(trainer))
+    calibrated = _hooks_of(hooked_of(detector).datamodule)
     if active != calibrated:
         raise ValueError(
             f"the calibration went through the datamodule hooks {calibrated}, but this run uses "
@@ -54,7 +59,7 @@ def check_same_hooks(trainer: Any, detector: ConformalDetector) -> None:
         )
 
 
-def score_name(score: Any) -> str | None:
+def score_name(score: ScoreFunction | None) -> str | None:
     """A name that is the same in every process, and that tells most lambdas apart."""
     if score is None:
         return None
@@ -65,15 +70,20 @@ def score_name(score: Any) -> str | None:
     return f"lambda{[*score.__code__.co_names, *constants]}"
 
 
-def recipe(detector: ConformalDetector, model: Ensemble) -> list[Any]:
+def recipe(detector: ConformalDetector, weights: int) -> list[object]:
     """All that must be unchanged for a stored calibration to hold."""
-    hooked = detector.detector
+    hooked = hooked_of(detector)
     scoring = [score_name(hooked.score), hooked.uses_anomaly_score, _hooks_of(hooked.datamodule)]
-    return [model.fingerprint, hooked.precision, *scoring, repr(detector.estimation)]
+    return [weights, hooked.precision, *scoring, repr(detector.estimation)]
 
 
 def uncalibrated_detector(
-    trainer: Any, module: Any, datamodule: Any, score: Any, estimation: Any, seed: int | None
+    trainer: Trainer,
+    module: LightningModule,
+    datamodule: object,
+    score: ScoreFunction | None,
+    estimation: Estimation,
+    seed: int | None,
 ) -> ConformalDetector:
     hooked = HookedDetector(
         module,
@@ -91,22 +101,15 @@ def uncalibrated_detector(
     )
 
 
-def frozen_model(detector: ConformalDetector) -> Ensemble:
-    return Ensemble([adapt(detector.detector, None, detector.device, trained=True)])
-
-
-def calibrate(detector: ConformalDetector, trainer: Any, data: Any) -> None:
+def calibrate_on_all_ranks(setup: Setup, trainer: Trainer, data: object) -> FittedState:
     """Each rank scores its own share of ``data``, and all end with the same calibration."""
-    (scorer,) = frozen_model(detector).members
-    schema, streams, layer = Schema(), Streams(detector.seed), ConformalLayer(detector.estimation)
-    seed = streams.optional_seed(f"calibration on rank {trainer.global_rank}")
-    with on_all_ranks(trainer), private_randomness(seed, scorer.device):
+    scorer, schema, seeds = setup.scorer(trained=True), Schema(), SeedSequence(setup.seed)
+    seed = seeds.optional_seed(f"calibration on rank {trainer.global_rank}")
+    with on_all_ranks(trainer), seeded_globals(seed, scorer.device):
         samples = read_calibration_samples(data, schema, in_order=False)
         if trainer.world_size > 1:
             samples = samples.shard(trainer.global_rank, trainer.world_size)
-        scores = score_held_out(scorer, samples, detector._effort())
+        held_out = calibrate(scorer, samples, RunOptions(progress=False), None)
     if trainer.world_size > 1:
-        distributed.calibrate(layer, scores, generator=streams.generator("band"))
-    else:
-        layer.calibrate(scores, generator=streams.generator("band"))
-    detector._adopt(Ensemble([scorer]), layer, schema, streams)
+        held_out = HeldOutScores(torch.cat(gather_shards(held_out.scores, None)))
+    return calibrated_state(setup, scorer, held_out, schema, seeds)

@@ -1,21 +1,21 @@
 """Reading the best checkpoint, and writing the calibrated one."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from .._settings import plain
-from .._warnings import warn
+from .._base.settings import plain
+from .._base.types import Record
+from .._base.warnings import warn
+from .._format.files import RECORD_KEY, loads_safely, write_atomically
 from ..detector import ConformalDetector
-from ..persistence._files import RECORD_KEY, loads_safely, write_atomically
-from ..persistence._records import record_of
-from ._packages import VERSION
+from ..detector._detector import options_of
+from ..detector._records import record_of
+from ._packages import VERSION, LightningModule, Trainer
 
 
-def best_checkpointer(trainer: Any) -> Any:
+def best_checkpointer(trainer: Trainer) -> Any:
     monitoring = [x for x in trainer.checkpoint_callbacks if getattr(x, "monitor", None)]
     if not monitoring:
         raise ValueError(
@@ -25,7 +25,7 @@ def best_checkpointer(trainer: Any) -> Any:
     return monitoring[0]
 
 
-def load_best_weights(trainer: Any, module: Any) -> None:
+def load_best_weights(trainer: Trainer, module: LightningModule) -> None:
     path = trainer.strategy.broadcast(best_checkpointer(trainer).best_model_path)
     if not path:
         raise ValueError("checkpoint='best' was asked for, but ModelCheckpoint has saved none")
@@ -35,7 +35,7 @@ def load_best_weights(trainer: Any, module: Any) -> None:
     module.load_state_dict(checkpoint["state_dict"], strict=module.strict_loading)
 
 
-def output_path(trainer: Any, filename: str, n_earlier: int, fingerprint: int) -> str:
+def output_path(trainer: Trainer, filename: str, n_earlier: int, fingerprint: int) -> str:
     """Beside the run's other checkpoints. Callbacks that share a name get numbered files."""
     folder = getattr(trainer.checkpoint_callback, "dirpath", None)
     path = Path(
@@ -45,10 +45,10 @@ def output_path(trainer: Any, filename: str, n_earlier: int, fingerprint: int) -
     # Only training may replace the file: it can be the one copy of the trained weights.
     if trainer.state.fn != "fit" and path.exists():
         path = path.with_stem(f"{path.stem}-{fingerprint % 16**8:08x}")
-    return trainer.strategy.broadcast(str(path))
+    return str(trainer.strategy.broadcast(str(path)))
 
 
-def _safe_entries(entries: dict[str, Any]) -> dict[str, Any]:
+def _safe_entries(entries: Record) -> Record:
     entries = {
         name: value if torch.is_tensor(value) else plain(value) for name, value in entries.items()
     }
@@ -61,11 +61,15 @@ def _safe_entries(entries: dict[str, Any]) -> dict[str, Any]:
 
 
 def write_checkpoint(
-    path: str, trainer: Any, module: Any, detector: ConformalDetector, callbacks: dict[str, Any]
+    path: str,
+    trainer: Trainer,
+    module: LightningModule,
+    detector: ConformalDetector,
+    callbacks: Record,
 ) -> None:
     """One file that both ``torchcad.load`` and Lightning read, with the weights stored once."""
-    record = record_of(detector)
-    content: dict[str, Any] = {
+    record = record_of(detector.state_, options_of(detector))
+    content: Record = {
         RECORD_KEY: record,
         "state_dict": dict(
             zip(module.state_dict(), record["modules"][0]["weights"].values(), strict=True)

@@ -1,30 +1,25 @@
 """Where calibration data comes from, and where predicted rows belong."""
 
-from __future__ import annotations
-
-from typing import Any
+from collections.abc import Sequence, Sized
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset, TensorDataset
 
-from .._warnings import warn
-from ..adapters._loaders import distinct_rows, is_indexed, row_sampler
-from ..adapters._running import RowBuffer
+from .._base.types import Record
+from .._base.warnings import warn
+from .._data.loaders import distinct_rows, is_indexed, row_sampler
+from .._kernels.blocks import positions, run_starts
+from .._run.batching import RowBuffer
 from ..distributed._collectives import gather_shards
-from ..functional._blocks import positions, run_starts
 
 
-def loaders_of(loop: Any) -> list[Any]:
-    """A loop's iterables, flattened as Lightning numbers them."""
-    return [] if loop._combined_loader is None else loop._combined_loader.flattened
-
-
-def _origin(data: Any) -> tuple[Any, Any]:
+def _origin(data: object) -> tuple[object, Sequence[int] | None]:
     """What identifies the underlying samples, and which rows of them ``data`` has, if not all."""
-    rows: Any = None
+    rows: Sequence[int] | None = None
     if isinstance(data, DataLoader):
-        data, rows = data.dataset, distinct_rows(data) if is_indexed(data) else None
+        rows, data = distinct_rows(data) if is_indexed(data) else None, data.dataset
     while isinstance(data, Subset):
         rows = data.indices if rows is None else [data.indices[row] for row in rows]
         data = data.dataset
@@ -33,7 +28,7 @@ def _origin(data: Any) -> tuple[Any, Any]:
     return ((data.data_ptr(), data.shape) if isinstance(data, Tensor) else id(data)), rows
 
 
-def warn_if_reused(calibration: Any, used: dict[str, Any]) -> None:
+def warn_if_reused(calibration: object, used: Record) -> None:
     source, rows = _origin(calibration)
     for name, loaders in used.items():
         for other, other_rows in map(_origin, loaders):
@@ -61,7 +56,7 @@ class Collected:
         self.batch_sizes.append(len(scores))
 
 
-def in_dataset_order(collected: Collected, loader: Any, device: torch.device) -> Tensor:
+def in_dataset_order(collected: Collected, loader: object, device: torch.device) -> Tensor:
     """All ranks' scores, each row once. A ``DistributedSampler`` deals items out and pads them."""
     scores = collected.scores.result(device)
     shards = gather_shards(scores, None)
@@ -69,10 +64,10 @@ def in_dataset_order(collected: Collected, loader: Any, device: torch.device) ->
         return torch.cat(shards)  # a stream has no indices, and is taken to shard itself
     # An item is one row, unless the dataset holds whole batches.
     sizes = [1] * len(scores) if is_indexed(loader) else collected.batch_sizes
-    sampler: Any = row_sampler(loader)
+    sampler = row_sampler(loader)
     if isinstance(sampler, DistributedSampler):
         dealt = sampler.rank + sampler.num_replicas * torch.arange(len(sizes))
-        items = dealt % len(sampler.dataset)  # type: ignore[arg-type]
+        items = dealt % len(cast(Sized, sampler.dataset))
     else:
         items = torch.tensor(list(sampler)[: len(sizes)], dtype=torch.int64)
     items = items.repeat_interleave(torch.tensor(sizes, dtype=torch.int64))

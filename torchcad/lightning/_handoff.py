@@ -1,7 +1,5 @@
 """Carries a callback's results from spawned workers back to the process that made it."""
 
-from __future__ import annotations
-
 import io
 import multiprocessing
 import os
@@ -11,12 +9,12 @@ import tempfile
 import uuid
 import weakref
 from pathlib import Path
-from typing import Any
 
 import torch
 
-from .._warnings import warn
-from ..persistence._files import write_atomically
+from .._base.types import Record
+from .._base.warnings import warn
+from .._format.files import write_atomically
 
 
 class Handoff:
@@ -32,13 +30,13 @@ class Handoff:
         parent = multiprocessing.parent_process()
         return parent is not None and os.getpid() != self._owner and parent.pid == self._owner
 
-    def send(self, state: dict[str, Any], score: Any) -> None:
+    def send(self, state: Record, score: object) -> None:
         """``score`` may be a lambda under ``ddp_fork``, and the parent has it, so it stays here."""
         if not self._is_worker:
             return
 
         class Pickler(pickle.Pickler):
-            def persistent_id(self, value: Any) -> str | None:
+            def persistent_id(self, value: object) -> str | None:
                 return "score" if score is not None and value is score else None
 
         pickled = {}
@@ -55,7 +53,7 @@ class Handoff:
         self._folder.mkdir(mode=0o700, exist_ok=True)
         write_atomically(pickled, self._folder / "state")
 
-    def receive(self, score: Any) -> dict[str, Any]:
+    def receive(self, score: object) -> Record:
         path = self._folder / "state"
         if os.getpid() != self._owner or not path.exists():
             return {}
@@ -64,7 +62,7 @@ class Handoff:
         path.unlink()
 
         class Unpickler(pickle.Unpickler):
-            def persistent_load(self, _: Any) -> Any:
+            def persistent_load(self, _: object) -> object:
                 return score
 
         return {name: Unpickler(io.BytesIO(data)).load() for name, data in pickled.items()}

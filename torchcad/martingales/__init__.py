@@ -10,15 +10,6 @@ from ._rules import (
     SimpleMixtureMartingale,
 )
 
-__all__ = [
-    "AlarmConfig",
-    "BettingMartingale",
-    "Martingale",
-    "MartingaleState",
-    "MartingaleTrace",
-    "MixtureMartingale",
-    "PluginMartingale",
-    "PowerMartingale",
-    "SimpleJumperMartingale",
-    "SimpleMixtureMartingale",
-]
+__all__ = ["AlarmConfig", "BettingMartingale", "Martingale", "MartingaleState", "MartingaleTrace"]
+__all__ += ["MixtureMartingale", "PluginMartingale", "PowerMartingale"]
+__all__ += ["SimpleJumperMartingale", "SimpleMixtureMartingale"]

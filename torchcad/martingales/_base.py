@@ -1,25 +1,34 @@
 """What all martingales share: checks, chunks, state, and the statistics of a betting path."""
 
-from __future__ import annotations
-
 import math
+from abc import abstractmethod
 from array import array
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._containers import as_tensor
-from .._state import ExactModule, decode_json, encode_json
-from ..functional._alarms import INITIAL_CARRY, advance_statistics, step_statistics
-from ..functional._checks import check_p_values
-from ..functional._numerics import to_device, to_float64, widest_float
+from .._base.checks import check_p_values
+from .._base.containers import as_tensor
+from .._base.module import ExactModule, decode_json, encode_json
+from .._base.numerics import to_device, to_float64, widest_float
+from .._base.types import Numbers, Record
+from .._kernels.alarms import INITIAL_CARRY, advance_statistics, step_statistics
 from ._results import AlarmConfig, MartingaleState, MartingaleTrace
 
 # Sums restart at each chunk, so their rounding does not grow with the stream.
 _CHUNK_STEPS = 2**16
 _CHUNK_ELEMENTS = 2**19
 _SMALLEST_P = torch.finfo(torch.float64).tiny  # stands in for p = 0
+
+
+class Dynamics(NamedTuple):
+    """What a mixture needs to run a member on a state of the mixture's own."""
+
+    description: Record
+    initial_state: list[float]
+    advance: Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
 
 
 class Martingale(ExactModule):
@@ -39,22 +48,26 @@ class Martingale(ExactModule):
         self.register_buffer("state", torch.empty(0, dtype=torch.float64))
         self.step = 0
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Record:
         """What a saved state must agree on."""
-        raise NotImplementedError
+        return {}
 
-    def _initial_state(self) -> list[float]:
-        raise NotImplementedError
+    @abstractmethod
+    def _initial_state(self) -> list[float]: ...
 
+    @abstractmethod
     def _advance(self, p_values: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """The log statistics, shape ``(4, *streams, T)``, and the new state. Changes nothing."""
-        raise NotImplementedError
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self._description(), self._initial_state(), self._advance)
 
     def reset(self) -> None:
         """Forget the stream."""
         self.state, self.step = self.state.new_empty(0), 0
 
-    def update(self, p: Any) -> MartingaleState:
+    def update(self, p: Numbers) -> MartingaleState[Any]:
         """Take one step: a p-value, or one for each stream."""
         if isinstance(p, float) and 0 < p <= 1 and self.step and self.state.dim() == 1:
             return self._update_float(p)
@@ -62,7 +75,7 @@ class Martingale(ExactModule):
         logs = self._run(values[..., None])[..., 0]
         return MartingaleState(logs, values, self.step, self.alarm_config, isinstance(p, Tensor))
 
-    def _update_float(self, p: float) -> MartingaleState:
+    def _update_float(self, p: float) -> MartingaleState[float]:
         """The common step of a live stream, with as few tensor calls as can be."""
         values = _from_floats([p])
         logs, state = self._advance(values, self.state.cpu(), self.step)
@@ -76,13 +89,13 @@ class Martingale(ExactModule):
         self._buffers["state"] = state
         self.__dict__["step"] += steps
 
-    def update_many(self, p: Any) -> MartingaleTrace:
+    def update_many(self, p: Numbers) -> MartingaleTrace[Any]:
         """Take ``T`` steps at once: shape ``(*streams, T)``."""
         values = check_p_values(as_tensor(p, "p"), "p")
         logs = self._run(values)
         return MartingaleTrace(logs, values, self.step, self.alarm_config, isinstance(p, Tensor))
 
-    def forward(self, p: Any) -> MartingaleTrace:
+    def forward(self, p: Numbers) -> MartingaleTrace[Any]:
         return self.update_many(p)
 
     def _run(self, p_values: Tensor) -> Tensor:
@@ -115,17 +128,17 @@ class Martingale(ExactModule):
         self._commit(state, length)
         return logs
 
-    def _description(self) -> Any:
+    def _description(self) -> Record:
         return decode_json(encode_json({"kind": type(self).__name__} | self._arguments()))
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Record:
         return {
             "martingale": self._description(),
             "step": self.step,
             "alarms": vars(self.alarm_config),
         }
 
-    def _restore(self, settings: dict[str, Any], buffers: dict[str, Tensor]) -> None:
+    def _restore(self, settings: Record, buffers: dict[str, Tensor]) -> None:
         if settings["martingale"] != self._description():
             raise ValueError(
                 f"the state is that of {settings['martingale']}, not of {self._description()}"
@@ -151,6 +164,7 @@ class BettingMartingale(Martingale):
         """What the rule remembers of one stream before its first step."""
         return []
 
+    @abstractmethod
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """The log of each step's factor, and the memory after the last step.
 
@@ -161,10 +175,6 @@ class BettingMartingale(Martingale):
             p_values: Positive float64, shape ``(*streams, T)``.
             memory: Float64, shape ``(*streams, len(initial_memory()))``.
         """
-        raise NotImplementedError
-
-    def _arguments(self) -> dict[str, Any]:
-        return {}
 
     def _initial_state(self) -> list[float]:
         return [*INITIAL_CARRY, *self.initial_memory()]

@@ -1,23 +1,15 @@
 """The betting rules."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from .._containers import as_tensor
-from ..functional._betting import (
-    jumper_bets,
-    plugin_bets,
-    power_bets,
-    power_coefficients,
-    power_mixture_bets,
-)
-from ..functional._checks import check_integer, check_number, check_probability
+from .._base.checks import check_integer, check_number, check_probability
+from .._base.containers import as_tensor
+from .._base.types import Numbers, Record
+from .._kernels import betting
 from ._base import BettingMartingale, Martingale
 from ._results import AlarmConfig
 
@@ -35,11 +27,11 @@ class PowerMartingale(BettingMartingale):
         super().__init__(alarm_config)
         self.epsilon = check_probability(epsilon, "epsilon", allow_one=True)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Record:
         return {"epsilon": self.epsilon}
 
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        return power_bets(p_values, self.epsilon), memory
+        return betting.power_bets(p_values, self.epsilon), memory
 
 
 class SimpleMixtureMartingale(BettingMartingale):
@@ -48,7 +40,9 @@ class SimpleMixtureMartingale(BettingMartingale):
     A long calm moves its capital to the most timid of them, so it is slow to see a late change.
     """
 
-    def __init__(self, epsilons: Any = None, alarm_config: AlarmConfig | None = None) -> None:
+    def __init__(
+        self, epsilons: Numbers | None = None, alarm_config: AlarmConfig | None = None
+    ) -> None:
         super().__init__(alarm_config)
         if epsilons is None:
             epsilons = torch.linspace(0.01, 1, 100, dtype=torch.float64)
@@ -56,17 +50,17 @@ class SimpleMixtureMartingale(BettingMartingale):
         if grid.dim() != 1 or len(grid) == 0:
             raise ValueError(f"epsilons must be a non-empty list, got shape {tuple(grid.shape)}")
         self.epsilons = [check_probability(x, "epsilons", allow_one=True) for x in grid.tolist()]
-        rows = [power_coefficients(epsilon) for epsilon in self.epsilons]
+        rows = [betting.power_coefficients(epsilon) for epsilon in self.epsilons]
         self._coefficients = torch.tensor(rows, dtype=torch.float64).T.contiguous()
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Record:
         return {"epsilons": [round(epsilon, 12) for epsilon in self.epsilons]}
 
     def initial_memory(self) -> list[float]:
         return [0.0, 0.0]
 
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        return power_mixture_bets(p_values, self._coefficients.to(p_values.device), memory)
+        return betting.power_mixture_bets(p_values, self._coefficients.to(p_values.device), memory)
 
 
 class SimpleJumperMartingale(BettingMartingale):
@@ -79,14 +73,14 @@ class SimpleJumperMartingale(BettingMartingale):
         super().__init__(alarm_config)
         self.jump = check_probability(jump, "jump", allow_one=True)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Record:
         return {"jump": self.jump}
 
     def initial_memory(self) -> list[float]:
         return [1 / 3] * 3
 
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        return jumper_bets(p_values, self.jump, memory)
+        return betting.jumper_bets(p_values, self.jump, memory)
 
 
 class PluginMartingale(BettingMartingale):
@@ -96,14 +90,14 @@ class PluginMartingale(BettingMartingale):
         super().__init__(alarm_config)
         self.bins = check_integer(bins, "bins")
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Record:
         return {"bins": self.bins}
 
     def initial_memory(self) -> list[float]:
         return [0.0] * self.bins
 
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
-        return plugin_bets(p_values, memory)
+        return betting.plugin_bets(p_values, memory)
 
 
 class MixtureMartingale(Martingale):
@@ -118,7 +112,7 @@ class MixtureMartingale(Martingale):
     def __init__(
         self,
         martingales: Sequence[Martingale],
-        weights: Any = None,
+        weights: Iterable[float] | None = None,
         alarm_config: AlarmConfig | None = None,
     ) -> None:
         super().__init__(alarm_config)
@@ -138,20 +132,20 @@ class MixtureMartingale(Martingale):
                 f"positive total, got {shares}"
             )
         self.weights = [share / sum(shares) for share in shares]
-        self._sizes = [len(member._initial_state()) for member in self.martingales]
+        self._sizes = [len(member.dynamics.initial_state) for member in self.martingales]
 
-    def _arguments(self) -> dict[str, Any]:
-        members = [member._description() for member in self.martingales]
+    def _arguments(self) -> Record:
+        members = [member.dynamics.description for member in self.martingales]
         return {"martingales": members, "weights": self.weights}
 
     def _initial_state(self) -> list[float]:
-        return [value for member in self.martingales for value in member._initial_state()]
+        return [value for member in self.martingales for value in member.dynamics.initial_state]
 
     def _advance(self, p_values: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
         total, states = p_values.new_full((), -math.inf), []
         members = zip(self.martingales, self.weights, state.split(self._sizes, -1), strict=True)
         for member, weight, own in members:
-            logs, own = member._advance(p_values, own, step)
+            logs, own = member.dynamics.advance(p_values, own, step)
             states.append(own)
             if weight > 0:
                 total = torch.logaddexp(total, logs + math.log(weight))

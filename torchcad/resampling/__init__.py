@@ -1,5 +1,5 @@
-"""Strategies: how normal data is shared between training and calibration."""
+"""Strategies: which rows train each model, and which calibrate."""
 
-from ._strategies import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
+from ._strategies import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split, Strategy
 
-__all__ = ["CrossValidation", "DerandomizedSplits", "JackknifeBootstrap", "Split"]
+__all__ = ["CrossValidation", "DerandomizedSplits", "JackknifeBootstrap", "Split", "Strategy"]

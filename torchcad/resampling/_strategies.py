@@ -3,44 +3,49 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import ClassVar
+from typing import TypeAlias, get_args
 
 import torch
 from torch import Tensor
 
-from .._settings import Settings
-from ..functional._blocks import positions, run_starts
-from ..functional._checks import check_choice, check_integer, check_probability
-from ..functional._numerics import comparable, to_device, to_float64
+from .._base.checks import check_choice, check_integer, check_probability
+from .._base.settings import Settings
+from .._base.types import Mode
+from .._kernels.blocks import positions, run_starts
 
-MODES = ("plus", "single_model")
+Splits: TypeAlias = Iterable[tuple[Tensor, Tensor]]
 
 
-@dataclass
-class Strategy(Settings):
-    _gives_e_values: ClassVar[bool] = False
+class Strategy(Settings, ABC):
+    """The base of a resampling strategy: define :meth:`split`.
 
-    @property
-    def _refits(self) -> bool:
-        """Whether one model trained on all rows replaces those that were calibrated."""
-        return getattr(self, "mode", None) == "single_model"
+    A row's calibration score is the mean over the models that held it out. One split has the exact
+    guarantee, and several an approximate one. Store constructor arguments under their own names.
 
-    def _n_models(self, n: int) -> int:
-        raise NotImplementedError
+    Example:
+        >>> class EveryFifth(Strategy):
+        ...     def split(self, n, groups, generator):
+        ...         rows = torch.arange(n)
+        ...         yield rows[rows % 5 != 0], rows[rows % 5 == 0]
+    """
 
-    def _training_rows(
-        self, n: int, codes: Tensor | None, generator: torch.Generator
-    ) -> Iterator[Tensor]:
-        """Each model's rows. All others are held out from it."""
-        raise NotImplementedError
+    @abstractmethod
+    def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
+        """For each model, the positions of its training rows and of its calibration rows.
 
-    def _pool(self, n: int, held_out: list[Tensor], scores: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """The calibration rows and their scores, from each model's held-out ones."""
-        rows, order = torch.cat(held_out).sort()
-        return rows, torch.cat(scores)[order]
+        Args:
+            n: The number of rows.
+            groups: Each row's group as an integer from 0, if there are groups.
+            generator: The source of all random draws.
+        """
+
+    def n_splits(self, n: int) -> int | None:
+        """How many there will be. If that is known, they are made only as they are needed."""
+        return None
 
 
 def complement(n: int, rows: Tensor) -> Tensor:
@@ -68,12 +73,10 @@ class Split(Strategy):
     def __post_init__(self) -> None:
         _check_n_calib(self.n_calib)
 
-    def _n_models(self, n: int) -> int:
+    def n_splits(self, n: int) -> int:
         return 1
 
-    def _training_rows(
-        self, n: int, codes: Tensor | None, generator: torch.Generator
-    ) -> Iterator[Tensor]:
+    def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
         is_count = isinstance(self.n_calib, Integral)
         size = int(self.n_calib) if is_count else math.ceil(round(self.n_calib * n, 6))
         if size >= n:
@@ -82,12 +85,12 @@ class Split(Strategy):
                 f"more than {size}"
             )
         order = torch.randperm(n, generator=generator)
-        if codes is not None:
+        if groups is not None:
             # By how far into its own group a row is, so that every group's first row comes first.
-            ordered, by_group = codes[order].sort(stable=True)
-            depth = (positions(ordered) - run_starts(ordered)) / codes.bincount()[ordered].double()
+            ordered, by_group = groups[order].sort(stable=True)
+            depth = (positions(ordered) - run_starts(ordered)) / groups.bincount()[ordered].double()
             order = order[by_group][depth.argsort(stable=True)]
-        yield order[size:].sort().values
+        yield order[size:].sort().values, order[:size].sort().values
 
 
 @dataclass
@@ -103,28 +106,26 @@ class CrossValidation(Strategy):
     """
 
     k: int | None = 5
-    mode: str = "plus"
+    mode: Mode = "plus"
 
     def __post_init__(self) -> None:
         if self.k is not None:
             check_integer(self.k, "k", 2)
-        check_choice(self.mode, "mode", MODES)
+        check_choice(self.mode, "mode", get_args(Mode))
 
     @classmethod
-    def jackknife(cls, mode: str = "plus") -> CrossValidation:
+    def jackknife(cls, mode: Mode = "plus") -> CrossValidation:
         """Leave-one-out: one model for each row."""
         return cls(None, mode)
 
-    def _n_models(self, n: int) -> int:
+    def n_splits(self, n: int) -> int:
         if self.k is not None and self.k > n:
             raise ValueError(f"k must be at most the number of samples, {n}, got {self.k}")
         return self.k or n
 
-    def _training_rows(
-        self, n: int, codes: Tensor | None, generator: torch.Generator
-    ) -> Iterator[Tensor]:
-        for fold in torch.randperm(n, generator=generator).tensor_split(self._n_models(n)):
-            yield complement(n, fold)
+    def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
+        for fold in torch.randperm(n, generator=generator).tensor_split(self.n_splits(n)):
+            yield complement(n, fold), fold.sort().values
 
 
 @dataclass
@@ -140,33 +141,19 @@ class JackknifeBootstrap(Strategy):
     """
 
     n_bootstraps: int = 100
-    mode: str = "plus"
+    mode: Mode = "plus"
 
     def __post_init__(self) -> None:
         check_integer(self.n_bootstraps, "n_bootstraps")
-        check_choice(self.mode, "mode", MODES)
+        check_choice(self.mode, "mode", get_args(Mode))
 
-    def _n_models(self, n: int) -> int:
+    def n_splits(self, n: int) -> int:
         return self.n_bootstraps
 
-    def _training_rows(
-        self, n: int, codes: Tensor | None, generator: torch.Generator
-    ) -> Iterator[Tensor]:
+    def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
         for _ in range(self.n_bootstraps):
-            yield torch.randint(n, (n,), generator=generator)
-
-    def _pool(self, n: int, held_out: list[Tensor], scores: list[Tensor]) -> tuple[Tensor, Tensor]:
-        index, values = torch.cat(held_out), torch.cat(scores)
-        wide, counts = to_float64(values), index.bincount(minlength=n)
-        index, rows = index.to(wide.device), counts.nonzero().squeeze(-1)
-        totals = wide.new_zeros(n).index_add_(0, index, wide)[rows]
-        # Rounding must not move the mean of equal scores, which would break their ties.
-        low, high = (
-            wide.new_zeros(n).scatter_reduce_(0, index, wide, end, include_self=False)[rows]
-            for end in ("amin", "amax")
-        )
-        means = to_device((totals / counts[rows].to(wide.device)).clamp(low, high), values.device)
-        return rows, means.to(comparable(values).dtype) if values.is_floating_point() else means
+            drawn = torch.randint(n, (n,), generator=generator)
+            yield drawn, complement(n, drawn)
 
 
 @dataclass
@@ -186,22 +173,15 @@ class DerandomizedSplits(Strategy):
     n_calib: float = 0.2
     alpha_bh: float | None = None
 
-    _gives_e_values: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         check_integer(self.n_repetitions, "n_repetitions")
         _check_n_calib(self.n_calib)
         if self.alpha_bh is not None:
             check_probability(self.alpha_bh, "alpha_bh")
 
-    def _n_models(self, n: int) -> int:
+    def n_splits(self, n: int) -> int:
         return self.n_repetitions
 
-    def _training_rows(
-        self, n: int, codes: Tensor | None, generator: torch.Generator
-    ) -> Iterator[Tensor]:
+    def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
         for _ in range(self.n_repetitions):
-            yield from Split(self.n_calib)._training_rows(n, codes, generator)
-
-    def _pool(self, n: int, held_out: list[Tensor], scores: list[Tensor]) -> tuple[Tensor, Tensor]:
-        return torch.stack(held_out), torch.stack(scores)
+            yield from Split(self.n_calib).split(n, groups, generator)

@@ -1,6 +1,6 @@
 """Weight estimators: the ratio of the test to the calibration density, for covariate shift."""
 
-from ._base import KnownWeights
+from ._base import KnownWeights, WeightEstimator
 from ._estimators import (
     BootstrapBaggedWeightEstimator,
     SklearnWeightEstimator,
@@ -9,11 +9,6 @@ from ._estimators import (
     logistic_weight_estimator,
 )
 
-__all__ = [
-    "BootstrapBaggedWeightEstimator",
-    "KnownWeights",
-    "SklearnWeightEstimator",
-    "TorchWeightEstimator",
-    "forest_weight_estimator",
-    "logistic_weight_estimator",
-]
+__all__ = ["KnownWeights", "WeightEstimator"]
+__all__ += ["forest_weight_estimator", "logistic_weight_estimator"]
+__all__ += ["BootstrapBaggedWeightEstimator", "SklearnWeightEstimator", "TorchWeightEstimator"]

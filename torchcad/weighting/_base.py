@@ -1,76 +1,73 @@
 """The steps that all weight estimators share."""
 
-from __future__ import annotations
-
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from .._checksum import checksum
-from .._containers import as_tensor
-from .._seeds import Streams, derive_seed, seeded
-from .._settings import Settings
-from .._warnings import warn
-from ..adapters._batches import model_input
-from ..adapters._classifiers import Logits, join_samples
-from ..adapters._detectors import check_optional_callable
-from ..adapters._modules import Feeder, evaluating
-from ..adapters._running import map_batches, private_randomness, row_limit
-from ..adapters._samples import Samples, read_samples
-from ..adapters._schema import Schema
-from ..adapters._scorer import BatchFunction
-from ..functional._checks import check_integer, check_number, check_scores
-from ..functional._moments import area_under_roc, quantile
-from ..functional._numerics import CPU, to_device, widest_float
+from .._base.checks import check_integer, check_number, check_optional_callable, check_scores
+from .._base.containers import as_tensor
+from .._base.numerics import CPU, to_device, widest_float
+from .._base.seeds import SeedSequence, derive_seed, seeded
+from .._base.settings import Settings
+from .._base.types import Numbers
+from .._base.warnings import warn
+from .._data.batches import BatchFunction, model_input
+from .._data.reading import read_samples
+from .._data.samples import Samples
+from .._data.schema import Schema
+from .._kernels.moments import area_under_roc, quantile
+from .._run.batching import map_batches, row_limit
+from .._run.modules import BatchMover, evaluating
+from .._run.randomness import seeded_globals
+from ..adapters._classifiers import Logits
 from ._subsample import subsample
 
 Weigh = Callable[[Tensor], Tensor]  # from embedded samples to their weights
 _SEPARABLE_AUC = 0.98
 
 
-@dataclass(eq=False)
-class WeightEstimator(Settings):
-    def _embedding(self) -> Any:
+class Weighting(Settings, ABC):
+    """What a detector needs of known and of estimated weights."""
+
+    @abstractmethod
+    def embedding(self) -> AbstractContextManager[BatchFunction]:
         """A context with a function from a batch to what the weights are computed from."""
-        raise NotImplementedError
 
-    def _fit(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
-        raise NotImplementedError
+    @abstractmethod
+    def weigher(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
+        """From the embedded calibration samples and a test batch, a function that weighs both."""
 
-    def _checksum(self) -> int:
-        """Of the modules whose output on the calibration samples is kept."""
-        parts = (x for name, x in self.get_params().items() if name.endswith(("features", "fn")))
-        modules = [part for part in parts if isinstance(part, nn.Module)]
-        return checksum(x for module in modules for x in (*module.parameters(), *module.buffers()))
-
-    def _embed(self, samples: Samples, device: torch.device) -> Tensor:
-        with self._embedding() as embed:
+    def embed(self, samples: Samples, device: torch.device) -> Tensor:
+        with self.embedding() as embed:
             return map_batches(samples, embed, row_limit(device), device)
 
-    def estimate(self, calibration: Any, test: Any, *, seed: int | None = None) -> tuple[Any, Any]:
+    def estimate(
+        self, calibration: object, test: object, *, seed: int | None = None
+    ) -> tuple[object, object]:
         """The weights of the ``calibration`` samples and of the ``test`` samples."""
-        schema, streams = Schema(), Streams(seed)
+        schema, seeds = Schema(), SeedSequence(seed)
         device = test.device if isinstance(test, Tensor) else CPU
-        with private_randomness(streams.optional_seed("loading"), device):
+        with seeded_globals(seeds.optional_seed("loading"), device):
             first = read_samples(calibration, schema, in_order=True)
-            embedded = self._embed(first, device)
+            embedded = self.embed(first, device)
             if len(embedded) == 0:
                 raise ValueError("calibration is empty: expected at least one sample")
             schema.is_frozen = True
             second = read_samples(test, schema, in_order=True)
-            weigh = self._fit(embedded, second, device, streams.seed("weights"))
-            with self._embedding() as embed:
+            weigh = self.weigher(embedded, second, device, seeds.seed("weights"))
+            with self.embedding() as embed:
                 weights = map_batches(second, lambda x: weigh(embed(x)), row_limit(device), device)
             return first.present(weigh(embedded)), second.present(weights)
 
 
 @dataclass(eq=False)
-class KnownWeights(WeightEstimator):
+class KnownWeights(Weighting):
     """A known density ratio, with which the guarantee is exact. Nothing is fitted or clipped.
 
     Args:
@@ -81,17 +78,17 @@ class KnownWeights(WeightEstimator):
         (tensor([1., 1.]), tensor([2.]))
     """
 
-    fn: Callable[[Tensor], Any]
+    fn: Callable[[Tensor], Numbers]
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"fn must be a function from samples to weights, got {self.fn!r}")
 
     @contextmanager
-    def _embedding(self) -> Iterator[BatchFunction]:
+    def embedding(self) -> Iterator[BatchFunction]:
         with _calling(self.fn, "fn") as call:
 
-            def weights(batch: Any) -> Tensor:
+            def weights(batch: object) -> Tensor:
                 values = call(batch)
                 if values.numel() != len(values):
                     raise ValueError(f"fn must give one weight a sample, got {tuple(values.shape)}")
@@ -99,21 +96,21 @@ class KnownWeights(WeightEstimator):
 
             yield weights
 
-    def _fit(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
+    def weigher(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
         return lambda weights: weights
 
 
 @contextmanager
-def _calling(function: Callable[[Tensor], Any] | None, name: str) -> Iterator[BatchFunction]:
+def _calling(function: Callable[[Tensor], Numbers] | None, name: str) -> Iterator[BatchFunction]:
     """Apply a user's function to each batch's input, as a frozen model if it is a module."""
     module = function if isinstance(function, nn.Module) else nn.Identity()
-    feed = Feeder(module)
+    feed = BatchMover(module)
 
-    def call(batch: Any) -> Tensor:
+    def call(batch: object) -> Tensor:
         inputs = model_input(batch)
         if function is None:
             return inputs
-        values = as_tensor(function(feed(inputs)), f"the result of {name}").detach()
+        values = as_tensor(function(cast(Tensor, feed(inputs))), f"the result of {name}").detach()
         if values.shape[:1] != inputs.shape[:1]:
             raise ValueError(
                 f"{name} must give one row for each of {len(inputs)} samples, so that the weights "
@@ -126,11 +123,22 @@ def _calling(function: Callable[[Tensor], Any] | None, name: str) -> Iterator[Ba
 
 
 @dataclass(eq=False)
-class ClassifierWeights(WeightEstimator):
-    """Weights from the log odds of a classifier of test against calibration samples."""
+class WeightEstimator(Weighting):
+    """The base of an estimator of the density ratio: define :meth:`fit_log_ratio`.
+
+    Args:
+        clip_quantile: Clip weights to this quantile and its complement over both samples, or None.
+        features: Maps a tensor of samples to the embeddings that the ratio is fitted on.
+        max_samples: The most rows of each sample to fit on.
+
+    Example:
+        >>> class MeanShift(WeightEstimator):
+        ...     def fit_log_ratio(self, calibration, test, seed):
+        ...         return lambda rows: rows @ (test.mean(0) - calibration.mean(0))
+    """
 
     clip_quantile: float | None = field(default=0.05, kw_only=True)
-    features: Callable[[Tensor], Any] | None = field(default=None, kw_only=True)
+    features: Callable[[Tensor], Numbers] | None = field(default=None, kw_only=True)
     max_samples: int = field(default=50_000, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -140,15 +148,19 @@ class ClassifierWeights(WeightEstimator):
         check_optional_callable(self.features, "features")
         check_integer(self.max_samples, "max_samples", 2)
 
-    def _fit_logits(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
-        raise NotImplementedError
+    @abstractmethod
+    def fit_log_ratio(self, calibration: Tensor, test: Tensor, seed: int) -> Logits:
+        """A function from rows to the log of test over calibration density, up to a constant.
 
-    def _embedding(self) -> Any:
+        It is fitted anew for each test batch, and must leave the estimator as it is.
+        """
+
+    def embedding(self) -> AbstractContextManager[BatchFunction]:
         return _calling(self.features, "features")
 
-    def _fit(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
+    def weigher(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
         generator = seeded(derive_seed(seed, "subsample"))
-        with self._embedding() as embed:
+        with self.embedding() as embed:
             shifted = subsample(test, embed, self.max_samples, row_limit(device), generator)
         if shifted is None:
             return lambda rows: rows.new_ones(len(rows), dtype=widest_float(rows.device))
@@ -160,8 +172,10 @@ class ClassifierWeights(WeightEstimator):
         shifted = to_device(shifted, device) if shifted.is_cpu else shifted
         kept = torch.randperm(len(calibration), generator=generator)[: self.max_samples]
         original = to_device(calibration[kept.sort().values], shifted.device)
-        inputs, labels = join_samples(original, shifted)
-        logits_of = self._fit_logits(inputs, labels, seed)
+        logits_of, inputs = (
+            self.fit_log_ratio(original, shifted, seed),
+            torch.cat([original, shifted]),
+        )
         dtype = widest_float(inputs.device)
         size = row_limit(inputs.device)(max(inputs[0].numel(), 1))
 

@@ -1,41 +1,46 @@
-"""The classifiers behind estimated weights.
+"""The built-in weight estimators. All take the keywords of ``WeightEstimator``."""
 
-All take three keyword arguments. ``clip_quantile`` clips weights to that quantile and its
-complement over both samples, or not at all if None. ``features`` maps a tensor of samples to
-embeddings. ``max_samples`` bounds the rows of each sample that the classifier is fitted on.
-"""
-
-from __future__ import annotations
-
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import ClassVar, TypedDict
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
-from .._seeds import derive_seed, seeded
+from .._base.checks import check_integer, check_positive, check_training, describe_offenders
+from .._base.numerics import widest_float
+from .._base.seeds import derive_seed, seeded
+from .._base.types import Numbers
+from .._data.batches import BatchFunction
+from .._kernels.logistic import fit_logistic
+from .._kernels.moments import safe_scale
 from ..adapters._classifiers import Logits, fit_estimator_logits, fit_module_logits, join_samples
-from ..adapters._detectors import check_training
+from ..adapters._estimators import Estimator
 from ..adapters._outputs import check_module
-from ..functional._checks import check_integer, check_positive, describe_offenders
-from ..functional._logistic import fit_logistic
-from ..functional._moments import safe_scale
-from ..functional._numerics import widest_float
-from ._base import ClassifierWeights
+from ._base import WeightEstimator
+
+
+class _Options(TypedDict, total=False):
+    clip_quantile: float | None
+    features: Callable[[Tensor], Numbers] | None
+    max_samples: int
 
 
 @dataclass(eq=False)
-class LogisticWeightEstimator(ClassifierWeights):
+class LogisticWeightEstimator(WeightEstimator):
     regularization: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_positive(self.regularization, "regularization")
 
-    def _fit_logits(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
+    def fit_log_ratio(self, calibration: Tensor, test: Tensor, seed: int) -> Logits:
         def flat(rows: Tensor) -> Tensor:
             return rows.reshape(len(rows), -1).to(widest_float(rows.device))
 
+        inputs, labels = join_samples(calibration, test)
         features = flat(inputs)
         if (is_bad := ~features.isfinite().all(-1)).any():
             raise ValueError(
@@ -50,7 +55,7 @@ class LogisticWeightEstimator(ClassifierWeights):
 
 
 def logistic_weight_estimator(
-    regularization: float = 1.0, **options: Any
+    regularization: float = 1.0, **options: Unpack[_Options]
 ) -> LogisticWeightEstimator:
     """Standardised, class-balanced logistic regression, in torch and on the data's device.
 
@@ -68,27 +73,27 @@ def logistic_weight_estimator(
 
 
 @dataclass(eq=False)
-class SklearnWeightEstimator(ClassifierWeights):
+class SklearnWeightEstimator(WeightEstimator):
     """Weights from a copy of any scikit-learn ``classifier`` with ``predict_proba``, on the CPU."""
 
-    classifier: Any
+    classifier: Estimator
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not hasattr(self.classifier, "predict_proba"):
             raise TypeError(f"classifier must have predict_proba, got {self.classifier!r}")
 
-    def _fit_logits(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
-        return fit_estimator_logits(self.classifier, inputs, labels, seed)
+    def fit_log_ratio(self, calibration: Tensor, test: Tensor, seed: int) -> Logits:
+        return fit_estimator_logits(self.classifier, *join_samples(calibration, test), seed)
 
 
 @dataclass(eq=False)
-class ForestWeightEstimator(ClassifierWeights):
+class ForestWeightEstimator(WeightEstimator):
     n_estimators: int = 100
     max_depth: int | None = 5
     min_samples_leaf: int = 10
 
-    def _fit_logits(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
+    def fit_log_ratio(self, calibration: Tensor, test: Tensor, seed: int) -> Logits:
         from sklearn.ensemble import RandomForestClassifier  # slow to import
 
         forest = RandomForestClassifier(
@@ -97,11 +102,14 @@ class ForestWeightEstimator(ClassifierWeights):
             min_samples_leaf=self.min_samples_leaf,
             class_weight="balanced",
         )
-        return fit_estimator_logits(forest, inputs, labels, seed)
+        return fit_estimator_logits(forest, *join_samples(calibration, test), seed)
 
 
 def forest_weight_estimator(
-    n_estimators: int = 100, max_depth: int | None = 5, min_samples_leaf: int = 10, **options: Any
+    n_estimators: int = 100,
+    max_depth: int | None = 5,
+    min_samples_leaf: int = 10,
+    **options: Unpack[_Options],
 ) -> ForestWeightEstimator:
     """A shallow, class-balanced random forest on the CPU, for shifts that are not log-linear.
 
@@ -111,7 +119,7 @@ def forest_weight_estimator(
 
 
 @dataclass(eq=False)
-class TorchWeightEstimator(ClassifierWeights):
+class TorchWeightEstimator(WeightEstimator):
     """Weights from a copy of ``module``, trained with Adam for each test batch.
 
     The module gives one logit a sample, or one for each of the two classes.
@@ -122,6 +130,8 @@ class TorchWeightEstimator(ClassifierWeights):
     lr: float = field(default=1e-2, kw_only=True)
     batch_size: int = field(default=256, kw_only=True)
 
+    load_keywords: ClassVar[dict[str, str]] = {"module": "weight_module"}
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_module(self.module)
@@ -130,46 +140,45 @@ class TorchWeightEstimator(ClassifierWeights):
             raise ValueError(f"module must give logits: remove its final {type(last).__name__}")
         check_training(self.epochs, self.lr, self.batch_size)
 
-    def _fit_logits(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
+    def fit_log_ratio(self, calibration: Tensor, test: Tensor, seed: int) -> Logits:
         return fit_module_logits(
             self.module,
-            inputs,
-            labels,
+            *join_samples(calibration, test),
             seed,
-            epochs=self.epochs,
-            lr=self.lr,
-            batch_size=self.batch_size,
+            self.epochs,
+            self.lr,
+            self.batch_size,
         )
 
 
 @dataclass(eq=False)
-class BootstrapBaggedWeightEstimator(ClassifierWeights):
+class BootstrapBaggedWeightEstimator(WeightEstimator):
     """The geometric mean of ``base``'s weights over balanced bootstrap samples.
 
     It clips once, at its own ``clip_quantile``, and uses ``base``'s features unless given its own.
     """
 
-    base: ClassifierWeights
+    base: WeightEstimator
     n_bootstraps: int = 100
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.base, ClassifierWeights):
+        if not isinstance(self.base, WeightEstimator):
             raise TypeError(f"base must be a weight estimator that is fitted, got {self.base!r}")
         check_integer(self.n_bootstraps, "n_bootstraps")
 
-    def _embedding(self) -> Any:
-        return self.base._embedding() if self.features is None else super()._embedding()
+    def embedding(self) -> AbstractContextManager[BatchFunction]:
+        return self.base.embedding() if self.features is None else super().embedding()
 
-    def _fit_logits(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
-        samples = (inputs[~labels], inputs[labels])
+    def fit_log_ratio(self, calibration: Tensor, test: Tensor, seed: int) -> Logits:
+        samples = (calibration, test)
         size, generator = min(map(len, samples)), seeded(seed)
         members = []
         for member in range(self.n_bootstraps):
-            drawn = (
+            first, second = (
                 rows[torch.randint(len(rows), (size,), generator=generator)] for rows in samples
             )
-            members.append(self.base._fit_logits(*join_samples(*drawn), derive_seed(seed, member)))
+            members.append(self.base.fit_log_ratio(first, second, derive_seed(seed, member)))
 
         def mean_logits(rows: Tensor) -> Tensor:
             return sum((logits(rows) for logits in members[1:]), members[0](rows)) / len(members)

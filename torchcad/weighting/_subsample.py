@@ -1,16 +1,12 @@
 """A bounded random subsample of a batch of any size."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..adapters._running import for_each_batch, map_batches
-from ..adapters._samples import RowLimit, Rows, Samples
-from ..adapters._scorer import BatchFunction
-from ..functional._numerics import CPU
+from .._base.numerics import CPU
+from .._data.batches import BatchFunction
+from .._data.samples import RowLimit, Rows, Samples
+from .._run.batching import for_each_batch, map_batches
 
 
 def subsample(
@@ -34,7 +30,7 @@ def subsample(
         kept = keys.topk(min(size, len(keys)), sorted=False).indices.sort().values
         rows[:], draws[:], held = [torch.cat(rows)[kept]], [keys[kept]], len(kept)
 
-    def visit(batch: Any) -> None:
+    def visit(batch: object) -> None:
         nonlocal held
         rows.append(embed(batch).clone())
         draws.append(torch.rand(len(rows[-1]), dtype=torch.float32, generator=generator))

@@ -1,0 +1,1 @@
+"""What every layer uses: types, checks, precision rules, warnings, seeds and module state."""

@@ -1,0 +1,47 @@
+"""A checksum of tensors' bits that is computed where they are and is equal on every device."""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+_BLOCK = 2**18
+# Odd 64-bit constants. Products wrap, and integer sums do not depend on their order.
+_MIX, _CHAIN = -0x61C8864680B583EB, 0x5851F42D4C957F2D
+
+
+def _words(tensor: Tensor) -> Tensor:
+    if tensor.is_quantized:
+        tensor = tensor.dequantize()
+    if tensor.layout != torch.strided:
+        tensor = tensor.to_dense()
+    flat = tensor.detach().reshape(-1).contiguous()
+    if len(flat) == 1:  # counts as contiguous whatever its stride
+        flat = flat.clone(memory_format=torch.contiguous_format)
+    return flat.view(torch.int32) if flat.element_size() >= 4 else flat.view(torch.uint8)
+
+
+def _blocks(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Join small tensors and cut large ones, by their sizes alone."""
+    pending: list[Tensor] = []
+    size = 0
+    for tensor in tensors:
+        for piece in _words(tensor).split(_BLOCK) if tensor.numel() else ():
+            pending.append(piece.to(pending[0].device) if pending else piece)
+            size += len(piece)
+            if size >= _BLOCK:
+                yield torch.cat(pending)
+                pending, size = [], 0
+    if pending:
+        yield torch.cat(pending)
+
+
+def checksum(tensors: Iterable[Tensor]) -> int:
+    total = multipliers = None
+    for block in _blocks(tensors):
+        if multipliers is None or len(multipliers) < len(block):
+            mixed = torch.arange(1, len(block) + 1, device=block.device).mul_(_MIX)
+            multipliers = mixed.bitwise_xor_(mixed >> 29).bitwise_or_(1)
+        part = block.long().mul_(multipliers[: len(block)].to(block.device)).sum()
+        total = part if total is None else total * _CHAIN + part.to(total.device)
+    return 0 if total is None else int(total)

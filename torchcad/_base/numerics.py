@@ -1,0 +1,107 @@
+"""Precision rules: the boundary slack, devices without float64, and exact conversions."""
+
+import math
+
+import torch
+from torch import Tensor
+
+SLACK = 1e-12
+# Covers the rounding of a float32 p-value and of one product with it.
+_FLOAT32_SLACK = 2.0**-23
+_INT64_LIMIT = 2.0**63
+
+CPU = torch.device("cpu")
+
+
+def with_slack(alpha: float) -> float:
+    """Raise a level just enough that an equality on paper holds in floating point."""
+    return min(alpha * (1 + SLACK), math.nextafter(1.0, 0.0))
+
+
+def rounding_allowance(dtype: torch.dtype) -> float:
+    """The further factor on a level that p-values stored as ``dtype`` need."""
+    return 1.0 if dtype == torch.float64 else 1 + _FLOAT32_SLACK
+
+
+def has_float64(device: torch.device) -> bool:
+    if device.type in ("cpu", "cuda"):
+        return True
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float64 if has_float64(device) else torch.float32
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where float64 arithmetic for ``device`` runs."""
+    return device if has_float64(device) else CPU
+
+
+def to_float64(values: Tensor) -> Tensor:
+    """Widen ``values``, on the CPU if their device cannot."""
+    return values.to(float64_device(values.device)).to(torch.float64)
+
+
+def to_device(values: Tensor, device: torch.device) -> Tensor:
+    """Move ``values``, narrowing float64 only where the device demands it."""
+    if values.dtype == torch.float64 and not has_float64(device):
+        values = values.float()
+    return values.to(device)
+
+
+def comparable_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype that holds ``dtype`` exactly and that every search kernel accepts."""
+    if not dtype.is_floating_point:
+        return torch.int64
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def comparable(values: Tensor) -> Tensor:
+    return values.to(comparable_dtype(values.dtype))
+
+
+def round_toward(values: Tensor, dtype: torch.dtype, *, up: bool) -> Tensor:
+    """Convert to a comparable ``dtype``, rounding in one direction.
+
+    For any ``t`` of that dtype, ``s < t`` exactly when ``round_down(s) < t``, and ``s <= t``
+    exactly when ``round_up(s) <= t``. So the small calibration set adapts to the large test batch
+    and every mix of dtypes compares exactly, even int64 with float32.
+    """
+    values = comparable(values)
+    if values.dtype == dtype:
+        return values
+    if dtype == torch.int64:
+        whole = values.ceil() if up else values.floor()
+        largest = torch.iinfo(torch.int64).max
+        return whole.clamp(min=-_INT64_LIMIT).long().masked_fill(whole >= _INT64_LIMIT, largest)
+    nearest = values.to(dtype)
+    if values.dtype == torch.float32:
+        return nearest
+    back = round_toward(nearest, values.dtype, up=up)
+    overshot = back < values if up else back > values
+    limit = torch.full_like(nearest, math.inf if up else -math.inf)
+    return torch.where(overshot, nearest.nextafter(limit), nearest)
+
+
+def uniform(
+    shape: tuple[int, ...], device: torch.device, generator: torch.Generator | None
+) -> Tensor:
+    """Draw from (0, 1] on the generator's device, then move to ``device``."""
+    source = device if generator is None else generator.device
+    draws = torch.rand(shape, dtype=widest_float(source), device=source, generator=generator)
+    return to_device(draws.neg_().add_(1), device).to(widest_float(device))
+
+
+def is_traced() -> bool:
+    """Whether a graph is being captured, so that nothing may depend on tensor values."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined,no-untyped-call]
+
+
+def tensor_version(values: Tensor) -> int:
+    """Rises with each change in place. torch has no public name for it."""
+    return 0 if values.is_inference() else values._version  # noqa: SLF001

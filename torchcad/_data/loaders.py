@@ -1,0 +1,114 @@
+"""What a DataLoader draws, and in which order."""
+
+from collections.abc import Iterable, Sized
+from itertools import pairwise
+from typing import Any, cast
+
+import torch
+from torch.utils import data
+
+_RANDOM_SAMPLERS = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
+
+
+def is_indexed(loader: data.DataLoader[object]) -> bool:
+    """Whether the loader collates single samples that it fetches by index."""
+    return not isinstance(loader.dataset, data.IterableDataset) and loader.batch_sampler is not None
+
+
+def _batch_sampler(loader: data.DataLoader[object]) -> Any:
+    # Lightning's prediction loop wraps the batch sampler in one that must not be restarted.
+    return getattr(loader.batch_sampler, "_batch_sampler", loader.batch_sampler)
+
+
+def row_sampler(loader: data.DataLoader[object]) -> Any:
+    """The sampler of single indices, or the flattened output of a custom batch sampler."""
+    batches = _batch_sampler(loader)
+    if batches is None:
+        return loader.sampler
+    if type(batches) is data.BatchSampler:
+        return batches.sampler
+    with torch.random.fork_rng(devices=[]):
+        return _Drawn(int(row) for batch in batches for row in batch)
+
+
+class _Drawn(list[int]):
+    """Indices in the order that a sampler, not the user, chose."""
+
+
+def unwrap_distributed(sampler: Any) -> Any:
+    """The user's sampler, which Lightning spreads over ranks by wrapping it."""
+    if isinstance(sampler, data.DistributedSampler):
+        return getattr(sampler.dataset, "_sampler", sampler)
+    return sampler
+
+
+def distinct_rows(loader: data.DataLoader[object]) -> range | list[int]:
+    """The rows of its dataset that the loader draws from, over all ranks, in ascending order."""
+    sampler = unwrap_distributed(row_sampler(loader))
+    if isinstance(sampler, data.SequentialSampler | data.RandomSampler):
+        return range(len(sampler.data_source))
+    if isinstance(sampler, data.DistributedSampler | data.WeightedRandomSampler):
+        return range(len(cast(Sized, loader.dataset)))
+    return sorted({int(row) for row in getattr(sampler, "indices", sampler)})
+
+
+def check_no_repeats(loader: data.DataLoader[object]) -> None:
+    if is_indexed(loader) and getattr(row_sampler(loader), "replacement", False):
+        raise ValueError(
+            "the calibration loader samples with replacement, and repeated rows void the "
+            "guarantee. Use a loader that gives each row once."
+        )
+
+
+def check_keeps_order(loader: data.DataLoader[object]) -> None:
+    """Results are matched to rows by position, so the loader must give all rows in order."""
+    parts = (loader, _batch_sampler(loader), loader.sampler)
+    if any(getattr(part, "drop_last", False) for part in parts):
+        raise ValueError(
+            "the loader drops its last batch, so some samples would get no result. "
+            "Use drop_last=False."
+        )
+    outer = None if isinstance(loader.dataset, data.IterableDataset) else row_sampler(loader)
+    if (
+        not getattr(loader, "in_order", True)
+        or _shuffles(outer)
+        or _shuffles(unwrap_distributed(outer))
+    ):
+        raise ValueError(
+            "the loader shuffles or reorders its samples, so results could not be matched to "
+            "them. Use shuffle=False and no random sampler."
+        )
+
+
+def _shuffles(sampler: Iterable[int] | None) -> bool:
+    if isinstance(sampler, data.DistributedSampler):
+        return sampler.shuffle
+    if isinstance(sampler, data.BatchSampler):
+        return _shuffles(sampler.sampler)
+    is_explicit = type(sampler) in (list, tuple, range) or hasattr(sampler, "__array__")
+    if sampler is None or is_explicit or isinstance(sampler, data.SequentialSampler):
+        return False
+    if isinstance(sampler, _RANDOM_SAMPLERS):
+        return True
+    if hasattr(sampler, "__next__"):  # looking at it would use it up
+        return False
+    with torch.random.fork_rng(devices=[]):
+        return any(a > b for a, b in pairwise(sampler))
+
+
+def similar_loader(
+    loader: data.DataLoader[object], dataset: data.Dataset[object], *, shuffle: bool
+) -> data.DataLoader[object]:
+    """A loader over ``dataset`` that batches as ``loader`` does and drops nothing."""
+    size = loader.batch_size or getattr(_batch_sampler(loader), "batch_size", None) or 32
+    return data.DataLoader(
+        dataset,
+        batch_size=size,
+        shuffle=shuffle,
+        drop_last=shuffle and loader.drop_last and len(cast(Sized, dataset)) >= size,
+        collate_fn=loader.collate_fn,
+        num_workers=loader.num_workers,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
+        pin_memory=loader.pin_memory,
+    )

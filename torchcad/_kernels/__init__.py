@@ -1,0 +1,1 @@
+"""The tuned routes under ``functional`` and the layer. Arguments arrive checked."""

@@ -1,0 +1,48 @@
+"""Group-conditional (Mondrian) ranks, for all groups in one pass."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.numerics import uniform
+from .blocks import blockwise, histogram, lookup, positions
+from .p_values import tail_share
+from .ranks import counter
+
+
+class GroupIndex(NamedTuple):
+    """Orders the sorted calibration by group, then by position, as single integers."""
+
+    keys: Tensor  # (n,): code * (n + 1) + position, ascending
+    bounds: Tensor  # (groups + 1,): where each group's keys start
+
+
+def index_groups(sorted_codes: Tensor, n_groups: int) -> GroupIndex:
+    keys = sorted_codes * (len(sorted_codes) + 1) + positions(sorted_codes)
+    return GroupIndex(keys.sort().values, histogram(sorted_codes + 1, n_groups + 1).cumsum(0))
+
+
+def grouped_p_values(
+    ordered: Tensor,
+    index: GroupIndex,
+    scores: Tensor,
+    codes: Tensor,
+    randomized: bool = False,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Rank each score among the calibration scores that share its group code."""
+    below = counter(ordered, scores)
+    not_above = counter(ordered, scores, or_equal=True) if randomized else None
+    keys_below = counter(index.keys, codes)
+    bounds = index.bounds.to(scores.device)
+
+    def share(block: Tensor, code: Tensor) -> Tensor:
+        first_key, end = code * (len(ordered) + 1), lookup(bounds[1:], code)
+        at_least, size = end - keys_below(first_key + below(block)), end - lookup(bounds, code)
+        if not_above is None:
+            return tail_share(at_least, size)
+        above = end - keys_below(first_key + not_above(block))
+        return tail_share(at_least, size, 1, above, uniform(block.shape, block.device, generator))
+
+    return blockwise(share, scores, codes)

@@ -1,0 +1,106 @@
+"""The Gaussian kernel estimate of the tail probability, as a table. It is not conformal.
+
+Log p is tabulated on an even grid. Heavy tails would make that grid endless, so the scores are cut
+into clusters wherever the kernels do not overlap, and the flat stretches between them are skipped.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.numerics import to_device, to_float64, widest_float
+from .bandwidth import choose_bandwidth
+from .blocks import block_size, blockwise, lookup
+from .ranks import counter
+
+_KNOTS = 16  # to a bandwidth
+_BINS = 4  # to a knot: scores this close are merged at their centre of mass
+_REACH = 7 * _KNOTS  # a kernel's tail is 1e-12 here
+_FAR_TAIL = 38 * _KNOTS  # and underflows float64 here
+
+
+class KernelTable(NamedTuple):
+    bandwidth: Tensor  # (1,)
+    starts: Tensor  # (clusters,): each cluster's lowest score
+    bounds: Tensor  # (clusters + 1,): each cluster's first knot, then the last knot
+    log_p: Tensor  # at each knot, and once more at the end
+
+
+def _upper_tail(knots: Tensor) -> Tensor:
+    return 0.5 * torch.erfc(knots / (_KNOTS * math.sqrt(2)))
+
+
+def kernel_table(ordered: Tensor, weights: Tensor | None, bandwidth: float | None) -> KernelTable:
+    ordered = to_float64(ordered)
+    weights = torch.ones_like(ordered) if weights is None else to_float64(weights)
+    weights = weights / weights.max()
+    weights = weights / weights.sum()
+    at_infinity = (weights * ordered.isposinf()).sum()
+    usable = (ordered.isfinite() & (weights > 0)).nonzero().squeeze(-1)
+    if len(usable) == 0:
+        raise ValueError("Probabilistic needs a finite calibration score with weight, got none")
+    ordered, weights = ordered[usable], weights[usable]
+    width = (
+        choose_bandwidth(ordered, weights) if bandwidth is None else ordered.new_tensor(bandwidth)
+    )
+
+    step = width / _KNOTS
+    opens = (ordered.diff(prepend=ordered.new_full((1,), -math.inf)) / step) > 2 * _REACH + 2
+    cluster, starts = opens.cumsum(0) - 1, ordered[opens]
+    offset = (ordered - starts[cluster]) / step + _REACH
+    lengths = offset[opens.roll(-1)].ceil().long() + _REACH
+    bounds = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+    bounds[-1:] += _FAR_TAIL - _REACH
+    centres, masses = _merge_neighbours(bounds[cluster] + offset, weights)
+
+    tail = _sum_kernels(centres, masses, int(bounds[-1]) + 2) + at_infinity
+    log_p = tail.clamp(torch.finfo(tail.dtype).tiny, 1).log().cummin(0).values
+    return KernelTable(width.reshape(1), starts, bounds, log_p)
+
+
+def _merge_neighbours(places: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    bins, member = (places * _BINS).floor().unique_consecutive(return_inverse=True)
+    masses = torch.zeros_like(bins).index_add_(0, member, weights)
+    return torch.zeros_like(bins).index_add_(0, member, weights * places) / masses, masses
+
+
+def _sum_kernels(centres: Tensor, masses: Tensor, n_knots: int) -> Tensor:
+    # Knots left of a kernel's window get all of its mass, and those right of it none.
+    first = (centres.floor().long() - _REACH).clamp(min=0)
+    whole = masses.new_zeros(n_knots + 1).index_add_(0, first, masses)
+    tail = whole.flip(0).cumsum(0).flip(0)[1:]
+    window = torch.arange(2 * _REACH + 1, device=centres.device)
+    rows = block_size(centres.device) // len(window)
+    for start, centre, mass in zip(*(x.split(rows) for x in (first, centres, masses)), strict=True):
+        knots = start[:, None] + window
+        shares = mass[:, None] * _upper_tail(knots - centre[:, None])
+        tail.index_add_(0, knots.flatten(), shares.flatten())
+    # Beyond the top score nothing else is left, so there the kernels are not cut off.
+    far = torch.arange(n_knots - _FAR_TAIL - 1, n_knots, device=centres.device)
+    top = slice(-2 * _REACH * _BINS, None)
+    tail[-len(far) :] = (masses[top] * _upper_tail(far[:, None] - centres[top])).sum(-1)
+    return tail
+
+
+def kernel_p_values(table: KernelTable, scores: Tensor) -> Tensor:
+    """Interpolate log p, so that the far tail stays positive and falling."""
+    device, dtype = scores.device, widest_float(scores.device)
+    step = table.bandwidth / _KNOTS
+    cluster_of = counter((table.starts - _REACH * step)[1:], scores, or_equal=True)
+    starts, log_p, slopes, step = (
+        to_device(part, device) for part in (table.starts, table.log_p, table.log_p.diff(), step[0])
+    )
+    bounds = table.bounds.to(device)
+    lengths = bounds.diff().to(dtype)
+
+    def interpolate(block: Tensor) -> Tensor:
+        cluster = cluster_of(block) if len(starts) > 1 else bounds[0]
+        offset = (block.to(dtype) - lookup(starts, cluster)).div_(step).add_(_REACH)
+        offset = offset.nan_to_num_().clamp_(min=0).minimum(lookup(lengths, cluster))
+        knot = offset.long().add_(lookup(bounds, cluster))
+        estimate = lookup(log_p, knot).addcmul_(offset.frac_(), lookup(slopes, knot)).exp_()
+        return estimate.clamp_(torch.finfo(dtype).tiny, 1)
+
+    return blockwise(interpolate, scores)

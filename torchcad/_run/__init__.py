@@ -1,0 +1,1 @@
+"""How a model is run: batches, devices, modes, random state and progress."""

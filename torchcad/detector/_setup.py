@@ -1,0 +1,72 @@
+"""A detector's arguments, checked. Combinations without a guarantee are refused with the reason."""
+
+from typing import NamedTuple, NoReturn, get_args
+
+from .._base.checks import check_choice
+from .._base.settings import snapshot
+from .._base.types import Aggregation, Device, Polarity
+from ..adapters._detectors import adapt
+from ..adapters._scorer import ModelScorer
+from ..resampling import CrossValidation, DerandomizedSplits, Split, Strategy
+from ..scoring import Empirical, Estimation, check_supports, is_conformal, resolve_estimation
+from ..weighting._base import Weighting
+
+
+class Setup(NamedTuple):
+    """The arguments that decide a fit's result, as they were when it was made."""
+
+    detector: object
+    strategy: Strategy | None = None
+    estimation: Estimation | None = None
+    weight_estimator: Weighting | None = None
+    aggregation: Aggregation = "median"
+    score_polarity: Polarity | None = None
+    device: Device = None
+    seed: int | None = None
+
+    def scorer(self, *, trained: bool) -> ModelScorer:
+        return adapt(self.detector, self.score_polarity, self.device, trained=trained)
+
+    def check(self, *, grouped: bool) -> None:
+        strategy, estimation = self.strategy, resolve_estimation(self.estimation)
+        if not isinstance(strategy, Strategy | None):
+            raise TypeError(
+                "strategy must be Split(), CrossValidation(), JackknifeBootstrap(), "
+                f"DerandomizedSplits(), another Strategy or None, got {strategy!r}"
+            )
+        if not isinstance(self.weight_estimator, Weighting | None):
+            raise TypeError(
+                "weight_estimator must come from torchcad.weighting, such as "
+                f"SklearnWeightEstimator(classifier), got {self.weight_estimator!r}"
+            )
+        check_choice(self.aggregation, "aggregation", get_args(Aggregation))
+        weighted = self.weight_estimator is not None
+        check_supports(estimation, weighted, grouped)
+        extra = "weights" if weighted else "groups" if grouped else None
+        if isinstance(strategy, DerandomizedSplits) and (extra or estimation != Empirical()):
+            raise ValueError(
+                f"DerandomizedSplits cannot be used with {extra or estimation}: its e-values are "
+                "defined on plain ranks in one exchangeable sample"
+            )
+        if self.aggregation != "paired":
+            return
+        if not isinstance(strategy, CrossValidation) or strategy.mode != "plus":
+            raise ValueError(
+                "aggregation='paired' compares each fold with the model that left it out, so it "
+                f"needs CrossValidation with mode='plus', got {strategy or Split()}"
+            )
+        if extra or not is_conformal(estimation):
+            raise ValueError(
+                f"aggregation='paired' cannot be used with {extra or estimation}: it gives a plain "
+                "rank, not a score on the calibration scores' scale"
+            )
+
+    def refuse_resampling(self, purpose: str) -> NoReturn:
+        raise ValueError(
+            f"{purpose} needs the Split strategy, with one frozen model: under the resampling of "
+            f"{type(self.strategy).__name__}, calibration and test scores come from other models"
+        )
+
+
+def setup_of(detector: object) -> Setup:
+    return Setup(*(snapshot(getattr(detector, name)) for name in Setup._fields))

@@ -1,0 +1,6 @@
+"""The conformal layer: scores in, p-values and selections out."""
+
+from ._calibration import Calibration
+from ._layer import ConformalLayer
+
+__all__ = ["Calibration", "ConformalLayer"]

@@ -1,0 +1,178 @@
+"""What a calibration is, and which guarantees it can give."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.checks import check_calibration, check_calibration_weights, check_not_a_column
+from .._base.checksum import checksum
+from .._base.containers import as_tensor
+from .._base.module import encode_json, place
+from .._base.types import Groups, Numbers
+from .._base.warnings import warn
+from .._kernels.groups import GroupIndex, index_groups
+from .._kernels.kernel_estimate import kernel_table
+from .._kernels.p_values import TailWeights, classical_grid, sort_weighted, sum_tail_weights
+from ..functional import conditional_band
+from ..scoring import ConditionalEmpirical, Empirical, Estimation, Probabilistic, check_supports
+from ._labels import learn_codes, read_labels
+
+# Where the scores came from: one frozen model, or models other than the one that scores new data.
+Origin = Literal["held_out", "resampled"]
+
+
+class Buffers(NamedTuple):
+    """A layer's tensors. These names are part of the saved format; unused ones are empty."""
+
+    calibration_scores: Tensor
+    calibration_weights: Tensor
+    weight_tail: Tensor
+    weight_unit: Tensor
+    group_labels: Tensor
+    group_keys: Tensor
+    group_bounds: Tensor
+    band: Tensor
+    kernel_bandwidth: Tensor
+    kernel_starts: Tensor
+    kernel_bounds: Tensor
+    kernel_log_p: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A read-only view of a calibrated layer: ``layer.calibration``.
+
+    Attributes:
+        estimation: How ranks become p-values.
+        origin: ``"held_out"`` for the scores of one frozen model, or ``"resampled"``.
+    """
+
+    buffers: Buffers = field(repr=False)
+    estimation: Estimation
+    group_names: tuple[str, ...] = ()
+    origin: Origin = "held_out"
+    warned: set[str] = field(default_factory=set, repr=False)  # so that each warning comes once
+
+    @property
+    def scores(self) -> Tensor:
+        """The calibration scores, ascending."""
+        return self.buffers.calibration_scores
+
+    @property
+    def size(self) -> int:
+        """The number of calibration scores."""
+        return self.scores.shape[-1]
+
+    @property
+    def weights(self) -> Tensor | None:
+        """The weights in the order of ``scores``, if there are any."""
+        return self.buffers.calibration_weights if self.buffers.weight_tail.numel() else None
+
+    @property
+    def tail_weights(self) -> TailWeights | None:
+        tail = self.buffers.weight_tail
+        return TailWeights(tail, self.buffers.weight_unit) if tail.numel() else None
+
+    @property
+    def groups(self) -> GroupIndex | None:
+        keys = self.buffers.group_keys
+        return GroupIndex(keys, self.buffers.group_bounds) if keys.numel() else None
+
+    @cached_property
+    def identity(self) -> int:
+        """Equal for two calibrations exactly when they give the same p-values."""
+        settings = encode_json([self.estimation.get_params(), self.group_names])
+        return checksum([*self.buffers, settings])
+
+    @property
+    def rank_table(self) -> Tensor | None:
+        """The p-value of each rank, if the rank alone decides it."""
+        if isinstance(self.estimation, ConditionalEmpirical):
+            return self.buffers.band
+        if self.estimation != Empirical() or self.tail_weights or self.groups:
+            return None
+        return classical_grid(self.size, self.scores.device)
+
+    def require_ranks(self, purpose: str) -> Tensor:
+        """:attr:`rank_table`, or an error that says why ``purpose`` cannot have one."""
+        if (table := self.rank_table) is None:
+            cause = "weights" if self.tail_weights else "groups" if self.groups else self.estimation
+            raise ValueError(
+                f"{purpose} needs p-values that depend on a score's rank alone, classical or "
+                f"conditional ones. With {cause} they do not."
+            )
+        return table
+
+    def require_exchangeable(self, purpose: str) -> None:
+        """Refuse unless calibration scores and new normal scores are one exchangeable sample."""
+        if self.tail_weights or self.groups:
+            raise ValueError(
+                f"{purpose} has no guarantee with {'groups' if self.groups else 'weights'}: it "
+                "needs calibration and test scores from one distribution"
+            )
+
+    def require_flat(self, purpose: str) -> None:
+        if self.scores.dim() != 1:
+            shape = tuple(self.scores.shape)
+            raise ValueError(f"{purpose} needs calibration of shape (n,), got {shape}")
+
+    def warn_of_floor(self, n_extreme: int, floor: float, m: int, level: float) -> None:
+        """Explain an empty selection, if the smallest possible p-value is too large for BH."""
+        shortfall, n = floor * m / (level * n_extreme), self.size
+        if shortfall > 1 and "floor" not in self.warned:
+            self.warned.add("floor")
+            warn(
+                f"Nothing was selected, and the resolution floor may be why: {n_extreme:,} of "
+                f"{m:,} test points score above all {n:,} calibration points, but their p-values "
+                f"cannot fall below {floor:.3g}. About {math.ceil((n + 1) * shortfall) - 1:,} "
+                "calibration points would do, if these test points still outscored them all. A "
+                "larger alpha or a smaller test batch also helps."
+            )
+
+
+def build_calibration(
+    scores: object,
+    estimation: Estimation,
+    weights: Numbers | None = None,
+    groups: Groups | None = None,
+    generator: torch.Generator | None = None,
+    validate: bool = True,
+) -> Calibration:
+    """Check and sort ``scores``, and compute all that does not depend on the test batch."""
+    values = check_calibration(as_tensor(scores, "scores"), validate=validate)
+    check_not_a_column(values, "calibrate")
+    check_supports(estimation, weights is not None, groups is not None, values.dim() > 1)
+    parts = dict.fromkeys(Buffers._fields, values.new_empty(0, dtype=torch.float32))
+    names: list[str] = []
+    if weights is None:
+        ordered, order = values.sort(dim=-1)
+    else:
+        given = as_tensor(weights, "weights")
+        checked = check_calibration_weights(given, values, "weights", validate=validate)
+        ordered, parts["calibration_weights"] = sort_weighted(*checked)
+        parts["weight_tail"], parts["weight_unit"] = sum_tail_weights(parts["calibration_weights"])
+    if groups is not None:
+        known, codes = learn_codes(read_labels(groups, values.shape))
+        index = index_groups(codes.to(values.device)[order], len(known))
+        parts["group_keys"], parts["group_bounds"] = index
+        if isinstance(known, Tensor):
+            parts["group_labels"] = known
+        else:
+            names = known
+    if isinstance(estimation, ConditionalEmpirical):
+        n, delta, draws = ordered.shape[-1], estimation.delta, estimation.draws
+        parts["band"] = conditional_band(
+            n, delta, estimation.method, generator=generator, draws=draws
+        )
+    elif isinstance(estimation, Probabilistic):
+        width = None if estimation.bandwidth == "auto" else float(estimation.bandwidth)
+        own = None if weights is None else parts["calibration_weights"]
+        table = kernel_table(ordered, own, width)
+        parts |= {f"kernel_{name}": part for name, part in table._asdict().items()}
+    parts["calibration_scores"] = ordered
+    placed = (place(part, values.device) for part in parts.values())
+    return Calibration(Buffers(*placed), estimation, tuple(names))

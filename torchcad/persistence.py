@@ -1,0 +1,65 @@
+"""Loading detectors from files, without running code."""
+
+from typing import Any
+
+from torch import nn
+
+from ._base.types import Device, FilePath
+from ._format.encoding import KEYWORDS, Decoder
+from ._format.files import RECORD_KEY, read_file
+from .adapters._canary import check_canary
+from .adapters._torch_scorer import ScoreFunction
+from .detector import AdaDetect, ConformalDetector
+from .detector._records import PARTS
+from .detector._setup import setup_of
+from .detector._state import FittedState
+
+__all__ = ["load"]
+
+
+def load(
+    path: FilePath,
+    *,
+    module: nn.Module | None = None,
+    score: ScoreFunction | None = None,
+    trust: bool = False,
+    device: Device = None,
+    **supplied: object,
+) -> Any:
+    """Load a detector written by ``detector.save`` or ``ConformalCallback``.
+
+    The file holds no code, so whatever was code is supplied again by keyword. One that is missing
+    is an error that names it.
+
+    Args:
+        path: The file.
+        module: A module of the saved architecture, on any device. It receives the saved weights.
+        score: The score function, if the detector had one.
+        trust: Allow unpickling, which scikit-learn, PyOD and custom models need. A pickle can run
+            any code.
+        device: Where to run; by default where ``module`` is.
+        **supplied: ``error``, ``train``, ``features``, ``fn``, ``weight_module``, ``datamodule``.
+
+    Returns:
+        The ``ConformalDetector`` or ``AdaDetect``, ready to select.
+    """
+    if unknown := sorted(supplied.keys() - set(KEYWORDS)):
+        raise TypeError(f"load got unknown keywords {unknown}, expected some of {KEYWORDS}")
+    content = read_file(path)
+    record = content[RECORD_KEY]
+    supplied |= {"module": module, "score": score}
+    decode = Decoder(PARTS, record["modules"], supplied, trust)
+    state, arguments = decode(record["state"]), decode(record["arguments"])
+    if record["kind"] == "AdaDetect":
+        with decode.weights_loaded():
+            if device is not None and module is not None:
+                module.to(device)
+            return AdaDetect.from_record(state, arguments)
+    detector = ConformalDetector(**arguments | {"device": device})
+    if "state_dict" in content and (hook := getattr(module, "on_load_checkpoint", None)):
+        hook(content)
+    with decode.weights_loaded():
+        fitted = FittedState.from_record(state, setup_of(detector))
+        check_canary(record.get("canary"), fitted.scorer.members[0], fitted.schema)
+    detector.state_ = fitted
+    return detector

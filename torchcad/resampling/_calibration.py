@@ -1,0 +1,50 @@
+"""Scoring calibration samples, for the detector, the strategies and the Lightning callback."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._base.checks import check_scores
+from .._base.types import Groups
+from .._data.batches import Batch, BatchFunction
+from .._data.samples import Samples
+from .._run.batching import RowBuffer, RunOptions
+from .._run.randomness import seeded_globals
+from ..adapters._independence import Probe
+from ..adapters._scorer import Scorer
+from ..layer._calibration import Origin
+
+
+class HeldOutScores(NamedTuple):
+    """Scores of normal samples under models that were not trained on them."""
+
+    scores: Tensor
+    embedded: Tensor | None = None  # what a weight estimator keeps of each sample
+    origin: Origin = "held_out"
+    groups: Groups | None = None
+
+
+def calibrate(
+    scorer: Scorer,
+    samples: Samples,
+    options: RunOptions,
+    seed: int | None,
+    *,
+    embed: BatchFunction | None = None,
+    check_independence: bool = True,
+) -> HeldOutScores:
+    """Score ``samples`` in one pass, and check that these scores can calibrate others."""
+    probe, embedded = Probe(), RowBuffer(samples.length)
+
+    def keep(batch: Batch) -> None:
+        if embed is not None:
+            embedded.append(embed(batch))
+        if check_independence:
+            probe.offer(batch)
+
+    with seeded_globals(seed, scorer.device):
+        scores = check_scores(scorer.score(samples, options, keep), "the calibration set")
+        if check_independence:
+            with scorer.scoring() as score:
+                probe.check(score)
+    return HeldOutScores(scores, embed and embedded.result(scorer.device))
