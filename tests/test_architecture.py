@@ -10,9 +10,15 @@ from .helpers import ROOT, run_python
 SOURCES = sorted(ROOT.glob("torchcad/**/*.py"))
 
 
-def test_import_loads_no_extra():
-    loaded = run_python("-c", "import sys, torchcad; print(*sys.modules)").split()
-    assert not {"pyod", "lightning", "pytorch_lightning", "matplotlib", "river"} & set(loaded)
+def test_libraries_are_loaded_only_when_needed():
+    program = """
+import sys, torchcad
+torchcad.ConformalLayer().calibrate([1, 2])([3]); print(*sys.modules)
+from torchcad import *; print(*sys.modules)"""
+    layer, everything = (set(line.split()) for line in run_python("-c", program).splitlines())
+    assert not {"sklearn", "scipy", "pandas", "joblib", "narwhals"} & layer
+    assert "sklearn" in everything
+    assert not {"pyod", "lightning", "pytorch_lightning", "matplotlib", "anomalib"} & everything
 
 
 def test_nothing_says_to_install_by_name():

@@ -1,17 +1,43 @@
 """Conformal anomaly detection in PyTorch: p-values, FDR control and change alarms."""
 
-from . import adapters, certificates, distributed, functional, martingales, metrics  # isort: skip
-from . import monitor, resampling, scoring, weighting  # isort: skip
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from . import certificates, distributed, functional, martingales, metrics, scoring
 from ._base.warnings import ConformalWarning
 from ._format.pickles import register_former_modules as _register_former_modules
-from .adapters import AnomalyDetector, AutoencoderDetector, ReconstructionError, TorchDetector
-from .detector import AdaDetect, ConformalDetector, ConformalResult
 from .layer import ConformalLayer
-from .monitor import ExchangeabilityMonitor
-from .persistence import load
-from .resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
 from .scoring import ConditionalEmpirical, Empirical, Probabilistic
-from .weighting import forest_weight_estimator, logistic_weight_estimator
+
+if TYPE_CHECKING:
+    from . import adapters, monitor, resampling, weighting
+    from .adapters import AnomalyDetector, AutoencoderDetector, ReconstructionError, TorchDetector
+    from .detector import AdaDetect, ConformalDetector, ConformalResult
+    from .monitor import ExchangeabilityMonitor
+    from .persistence import load
+    from .resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
+    from .weighting import forest_weight_estimator, logistic_weight_estimator
+else:
+    # These are loaded on first use, so that work on scores does not wait for scikit-learn.
+    _DEFERRED = {
+        "adapters": "AnomalyDetector AutoencoderDetector ReconstructionError TorchDetector",
+        "detector": "AdaDetect ConformalDetector ConformalResult",
+        "monitor": "ExchangeabilityMonitor",
+        "persistence": "load",
+        "resampling": "CrossValidation DerandomizedSplits JackknifeBootstrap Split",
+        "weighting": "forest_weight_estimator logistic_weight_estimator",
+    }
+
+    def __getattr__(name):
+        for home, names in _DEFERRED.items():
+            if name == home or name in names.split():
+                module = _import_module(f".{home}", __name__)
+                return globals().setdefault(name, module if name == home else getattr(module, name))
+        raise AttributeError(f"module 'torchcad' has no attribute {name!r}")
+
+    def __dir__():
+        return sorted({*globals(), *__all__})
+
 
 _register_former_modules()
 

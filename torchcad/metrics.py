@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ._base.checks import check_real_tensor
-from ._base.containers import as_tensor, like
+from ._base.containers import aligned, as_tensor, like
 from ._base.numerics import to_float64
 from ._base.types import Numbers
 
@@ -24,7 +24,7 @@ def _mask(values: object, name: str) -> Tensor:
 
 
 def _masks(y: object, selected: object) -> tuple[Tensor, Tensor]:
-    truth, chosen = _mask(y, "y"), _mask(selected, "selected")
+    truth, chosen = _mask(aligned(y, selected, "y"), "y"), _mask(selected, "selected")
     if truth.shape not in (chosen.shape, chosen.shape[-1:]):
         raise ValueError(
             f"y must have the shape of selected, {tuple(chosen.shape)}, got {tuple(truth.shape)}"

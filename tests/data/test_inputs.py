@@ -142,7 +142,7 @@ FRAME = pd.DataFrame(X.numpy(), columns=COLUMNS)
         (DataLoader(X[:, :1], collate_fn=torch.stack), "features"),
         (FRAME.drop(columns="b"), r"missing columns \['b'\]"),
         (FRAME.assign(e=1), r"unknown columns \['e'\]"),
-        (FRAME.assign(c="1.5"), r"non-numeric columns \['c'\]"),
+        (FRAME.assign(c="1.5"), r"'1.5' in row 0"),
         (np.full((2, 4), "1"), "real numbers"),
         ([[1, 2], [3]], "evenly nested"),
         (iter(X), "must be a tensor"),

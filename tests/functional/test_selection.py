@@ -14,7 +14,7 @@ from torchcad.metrics import false_discovery_rate, statistical_power
 
 from .. import definitions
 from ..helpers import assert_at_most, assert_equal, ignore_floor, normal, trials
-from ..test_p_values import any_scores
+from .test_p_values import any_scores
 
 ALPHAS = st.sampled_from([0.05, 0.1, 0.2, 0.25, 0.3, 0.5, 0.6, 0.9])
 INTEGERS = st.lists(st.integers(0, 12), min_size=1, max_size=20)

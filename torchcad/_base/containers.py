@@ -1,42 +1,63 @@
-"""Arrays, Series and lists to tensors and back, without importing pandas."""
+"""Arrays, Series and lists to tensors and back. No table library is imported before it is used."""
 
 from __future__ import annotations
 
 import math
 import sys
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .numerics import to_device
+from .settings import plain
 from .types import Array
+from .warnings import warn
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Beside = TypeVar("Beside")
+_TABLE_LIBRARIES = ("polars", "pyarrow")
 
 
 def is_pandas(value: object) -> TypeGuard[pd.DataFrame]:
     return hasattr(value, "iloc") and hasattr(value, "to_numpy")
 
 
-def _pandas_to_array(values: Any, name: str) -> object:
-    dtypes = values.dtypes.items() if values.ndim == 2 else [(values.name, values.dtype)]
-    kinds = {column: dtype.kind for column, dtype in dtypes}
-    if others := [column for column, kind in kinds.items() if kind not in "biuf"]:
-        raise TypeError(
-            f"{name} must be numeric, got text or other non-numeric columns {others}. "
-            "Encode or drop them."
-        )
-    if set(kinds.values()) <= set("bi") and not values.isna().to_numpy().any():
-        return values.to_numpy(dtype="int64")
-    return values.to_numpy(dtype="float64", na_value=math.nan)
+def index_of(value: object) -> pd.Index | None:
+    return value.index if is_pandas(value) else None
+
+
+def table_library(value: object) -> str | None:
+    """The name of the library of a table or a column, if it is one besides pandas."""
+    roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
+    return next((root for root in roots if root in _TABLE_LIBRARIES), None)
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or type(value).__name__ == "NAType"
+
+
+def _objects_as_numbers(array: Array, name: str) -> Array:
+    numbers = np.empty(array.shape, dtype=np.float64)
+    for position, value in np.ndenumerate(array):
+        try:
+            if isinstance(value, str | bytes):
+                raise TypeError
+            numbers[position] = math.nan if _is_missing(value) else value
+        except (TypeError, ValueError):
+            place = ", column ".join(map(str, position[:2])) or "0"
+            raise TypeError(
+                f"{name} must hold real numbers, got {plain(value)!r} in row {place}"
+            ) from None
+    return numbers
 
 
 def _array_to_tensor(array: Array, name: str) -> Tensor:
-    if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.flat):
-        array = array.astype("float64")
+    if array.dtype.kind in "OSU":
+        array = _objects_as_numbers(array, name)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
     if isinstance(array, np.ma.MaskedArray) and array.mask.any():
@@ -44,23 +65,37 @@ def _array_to_tensor(array: Array, name: str) -> Tensor:
     dtype = "float64" if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
     # torch shares the memory of native, writable arrays with positive strides only.
     copy = not array.flags.writeable or min(array.strides, default=0) < 0
-    return torch.from_numpy(array.__array__().astype(dtype, order="C", copy=copy))
+    return torch.from_numpy(np.asarray(array).astype(dtype, order="C", copy=copy))
+
+
+def _pandas_to_array(values: pd.DataFrame) -> Array:
+    kinds = {dtype.kind for dtype in (values.dtypes if values.ndim == 2 else [values.dtype])}
+    if not kinds <= set("biuf"):
+        return values.to_numpy(dtype=object)
+    if kinds <= set("bi") and not values.isna().to_numpy().any():
+        return values.to_numpy(dtype="int64")
+    return values.to_numpy(dtype="float64", na_value=math.nan)
 
 
 def as_tensor(values: object, name: str) -> Tensor:
     """Convert without rounding: Python floats become float64."""
     if isinstance(values, Tensor):
         return values
+    if isinstance(values, np.ndarray):
+        return _array_to_tensor(values, name)
     if is_pandas(values):
-        values = _pandas_to_array(values, name)
+        return _array_to_tensor(_pandas_to_array(values), name)
     if hasattr(values, "__array__"):
-        return _array_to_tensor(np.asanyarray(values), name)
+        return _array_to_tensor(np.asarray(values), name)
     try:
         if isinstance(values, list | tuple) and values and getattr(values[0], "shape", ()):
             return torch.stack([as_tensor(row, name) for row in values])
         tensor = torch.tensor(values)
         return torch.tensor(values, dtype=torch.float64) if tensor.is_floating_point() else tensor
     except (TypeError, ValueError, RuntimeError) as error:
+        cells = np.array(values if isinstance(values, list | tuple) else [], dtype=object)
+        if any(cell is None or isinstance(cell, str) for cell in cells.flat):
+            return _array_to_tensor(cells, name)  # reads None as missing, or names the text
         raise TypeError(
             f"{name} must be a tensor, an array or an evenly nested list of numbers, "
             f"got {type(values).__name__} ({error})"
@@ -78,6 +113,39 @@ def like(result: Tensor, original: object) -> object:
         return to_device(result, original.device)
     if isinstance(original, int | float) and result.dim() == 0:
         return result.item()
-    if is_pandas(original) and result.shape == original.shape[:1]:
-        return sys.modules["pandas"].Series(to_numpy(result), original.index)
-    return to_numpy(result)
+    array = to_numpy(result)
+    if (
+        isinstance(original, np.ndarray)
+        or array.shape != getattr(original, "shape", array.shape)[:1]
+    ):
+        return array
+    if is_pandas(original):
+        return sys.modules["pandas"].Series(array, original.index)
+    if (library := table_library(original)) is None:
+        return array
+    module = sys.modules[library]
+    if library == "polars":
+        return module.Series(array)
+    return (
+        module.array(array) if isinstance(original, module.Array) else module.chunked_array([array])
+    )
+
+
+def aligned(values: Beside, rows: object, name: str) -> Beside:
+    """What is passed beside ``rows``, in their order. Two pandas objects are matched by index."""
+    own, wanted = index_of(values), index_of(rows)
+    if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
+        return values  # a wrong length has its own error
+    if own.is_unique and wanted.is_unique and (found := own.get_indexer(wanted)).min() >= 0:
+        return cast(Beside, cast("pd.Series", values).iloc[found])
+    first = next(row for row, (a, b) in enumerate(zip(own, wanted, strict=True)) if a != b)
+    problem = (
+        f"{name} has another index than its rows: label {own[first]!r} where they have "
+        f"{wanted[first]!r}"
+    )
+    cure = f"Give it their index, or pass {name}.to_numpy() to match by position."
+    default = sys.modules["pandas"].RangeIndex(len(own))
+    if not (own.equals(default) or wanted.equals(default)):
+        raise ValueError(f"{problem}. {cure}")
+    warn(f"{problem}, so they are matched by position. {cure}")
+    return values

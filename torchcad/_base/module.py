@@ -37,6 +37,8 @@ class ExactModule(nn.Module, ABC):
     """
 
     _home: torch.device | None = None
+    # Buffers that older states lack. They are stored only when they hold something.
+    _optional_buffers: tuple[str, ...] = ()
 
     @abstractmethod
     def _settings(self) -> Record:
@@ -45,6 +47,11 @@ class ExactModule(nn.Module, ABC):
     @abstractmethod
     def _restore(self, settings: Record, buffers: dict[str, Tensor]) -> None:
         """Check ``settings``, then adopt them and ``buffers``."""
+
+    def __setstate__(self, attributes: Record) -> None:
+        super().__setstate__(attributes)  # type: ignore[no-untyped-call]
+        for name in self._optional_buffers:
+            self._buffers.setdefault(name, torch.empty(0, dtype=torch.float32))
 
     def _replace_buffers(self, buffers: Mapping[str, Tensor]) -> None:
         self._buffers.update(buffers)
@@ -65,6 +72,9 @@ class ExactModule(nn.Module, ABC):
 
     def _save_to_state_dict(self, destination: Record, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self._optional_buffers:
+            if destination[prefix + name].numel() == 0:
+                del destination[prefix + name]
         destination[prefix + "settings"] = encode_json(
             {"version": STATE_VERSION} | self._settings()
         )
@@ -74,7 +84,7 @@ class ExactModule(nn.Module, ABC):
         names = {*self._buffers, *self._parameters, "settings"}
         given = {key[len(prefix) :].split(".")[0] for key in state_dict if key.startswith(prefix)}
         unexpected_keys.extend(prefix + name for name in sorted(given - names - set(self._modules)))
-        if missing := sorted(names - given):
+        if missing := sorted(names - given - set(self._optional_buffers)):
             missing_keys.extend(prefix + name for name in missing)
             return
         settings = decode_json(state_dict[prefix + "settings"])
@@ -83,7 +93,8 @@ class ExactModule(nn.Module, ABC):
                 f"the state has format version {settings['version']}, and this torchcad reads up "
                 f"to {STATE_VERSION}. Upgrade torchcad."
             )
-        buffers = {name: state_dict[prefix + name].detach().clone() for name in self._buffers}
+        absent = torch.empty(0, dtype=torch.float32)
+        buffers = {x: state_dict.get(prefix + x, absent).detach().clone() for x in self._buffers}
         if self._home is not None:
             buffers = {name: place(value, self._home) for name, value in buffers.items()}
         self._restore(settings, buffers)

@@ -51,8 +51,10 @@ def check_matches(module: nn.Module, saved: Record, keyword: str) -> None:
     resizable = tuple(
         f"{name}." for name, part in module.named_modules() if isinstance(part, ExactModule)
     )
-    faults = [f"it lacks {name}" for name in weights if name not in own]
-    faults += [f"it has an extra {name}" for name in own if name not in weights]
+    optional = {x for x in own.keys() ^ weights.keys() if x.startswith(resizable)}
+    optional = {x for x in optional if f"{x.rpartition('.')[0]}.settings" in weights}
+    faults = [f"it lacks {name}" for name in weights if name not in own and name not in optional]
+    faults += [f"it has an extra {x}" for x in own if x not in weights and x not in optional]
     faults += [
         f"{name} has shape {tuple(value.shape)}, not {tuple(weights[name].shape)}"
         for name, value in own.items()
@@ -75,9 +77,10 @@ def _is_sized(value: object) -> bool:
 def load_weights(module: nn.Module, saved: Record) -> None:
     """Load in the saved dtypes: any other would give scores that were not calibrated."""
     own = module.state_dict(keep_vars=True)
-    weights = {name: saved["weights"][_plain_name(name)] for name in own}
+    names = {_plain_name(name): name for name in own}
+    weights = {names.get(name, name): value for name, value in saved["weights"].items()}
     with torch.no_grad():
         for name, value in own.items():
-            if _is_sized(value) and value.dtype != weights[name].dtype:
+            if _is_sized(value) and name in weights and value.dtype != weights[name].dtype:
                 value.data = value.data.to(weights[name].dtype)
     module.load_state_dict(weights)

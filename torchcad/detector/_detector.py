@@ -62,6 +62,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         models_: The trained modules or estimators that score test samples.
 
     Example:
+        >>> import torch
         >>> from sklearn.neighbors import KernelDensity
         >>> x = torch.randn(1000, 2, generator=torch.Generator().manual_seed(0))
         >>> detector = ConformalDetector(KernelDensity(), seed=0).fit(x)

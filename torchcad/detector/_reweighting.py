@@ -51,7 +51,7 @@ class Reweighting:
             weigh = self.estimator.weigher(self.embedded, samples, device, seed)
         # One pass for both, so that they stay paired even if a stream changes its order.
         with self.estimator.embedding() as embed:
-            scores = score(lambda batch: weights.append(to_device(weigh(embed(batch)), device)))
+            scores = score(lambda batch: weights.append(weigh(embed(batch))))
         own = to_device(weigh(self.embedded), calibration.scores.device)
         weighted = build_calibration(calibration.scores, calibration.estimation, own)
         if (size := float(effective_sample_size(own))) < _COLLAPSED_SHARE * len(own):
@@ -61,4 +61,4 @@ class Reweighting:
                 "data like the test data."
             )
         weighted = replace(weighted, origin=calibration.origin, warned=calibration.warned)
-        return read_batch(weighted, scores, weights.result(device))
+        return read_batch(weighted, scores, to_device(weights.result(device), scores.device))

@@ -7,7 +7,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._base.checks import check_scores, check_weights
-from .._base.containers import as_tensor, like
+from .._base.containers import aligned, as_tensor, like
 from .._base.seeds import draw_seed, seeded
 from .._base.types import Numbers, Pruning
 from .._kernels.wcs import wcs_among, wcs_candidates
@@ -51,7 +51,8 @@ def calibrate(
     with agreement(_device_of(local_scores), group) as report:
         scores = _read_shard(local_scores)
         if weights is not None:
-            weights = check_weights(as_tensor(weights, "weights"), scores, "weights")[1]
+            weights = as_tensor(aligned(weights, local_scores, "weights"), "weights")
+            weights = check_weights(weights, scores, "weights")[1]
         report.same["the estimation"] = repr(layer.estimation)
         report.same["the use of weights"] = weights is not None
         if is_distributed() and getattr(layer.estimation, "method", None) == "mc":
@@ -105,6 +106,7 @@ def select(
                 "that all processes share"
             )
         calibration.require_flat("distributed.select")
+        weights = aligned(weights, local_scores, "weights")
         _, scores, own_weights, *_ = read_batch(calibration, _read_shard(local_scores), weights)
         report.same |= {"the calibration": calibration.identity, "alpha": level, "pruning": pruning}
         report.own["size"] = len(scores)

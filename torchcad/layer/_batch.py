@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import scoring
 from .._base import checks
-from .._base.containers import as_tensor
+from .._base.containers import aligned, as_tensor
 from .._base.numerics import is_traced, with_slack
 from .._base.types import Groups, Method, Numbers, Pruning
 from .._kernels import step_up
@@ -148,11 +148,14 @@ def read_batch(
     own = codes = None
     if weights is not None:
         values, own = checks.check_weights(
-            as_tensor(weights, "weights"), values, "weights", validate=validate
+            as_tensor(aligned(weights, scores, "weights"), "weights"),
+            values,
+            "weights",
+            validate=validate,
         )
     if groups is not None:
         known = list(calibration.group_names) or calibration.buffers.group_labels
-        labels = read_labels(groups, values.shape)
+        labels = read_labels(aligned(groups, scores, "groups"), values.shape)
         codes = look_up_codes(labels, known, validate=validate and not is_traced())
         codes = codes.to(values.device).expand(values.shape)
     return ScoredBatch(calibration, values, own, codes, validate)

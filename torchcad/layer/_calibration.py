@@ -10,13 +10,14 @@ from torch import Tensor
 
 from .._base.checks import check_calibration, check_calibration_weights, check_not_a_column
 from .._base.checksum import checksum
-from .._base.containers import as_tensor
+from .._base.containers import aligned, as_tensor
 from .._base.module import encode_json, place
 from .._base.types import Groups, Numbers
 from .._base.warnings import warn
+from .._kernels.blocks import unsort
 from .._kernels.groups import GroupIndex, index_groups
 from .._kernels.kernel_estimate import kernel_table
-from .._kernels.p_values import TailWeights, classical_grid, sort_weighted, sum_tail_weights
+from .._kernels.p_values import TailWeights, classical_grid, sum_tail_weights
 from ..functional import conditional_band
 from ..scoring import ConditionalEmpirical, Empirical, Estimation, Probabilistic, check_supports
 from ._labels import learn_codes, read_labels
@@ -40,6 +41,7 @@ class Buffers(NamedTuple):
     kernel_starts: Tensor
     kernel_bounds: Tensor
     kernel_log_p: Tensor
+    calibration_order: Tensor  # where each sorted score stood when it was given
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,18 @@ class Calibration:
         return self.buffers.calibration_weights if self.buffers.weight_tail.numel() else None
 
     @property
+    def order(self) -> Tensor | None:
+        """The position that each of ``scores`` was given at. Release 0.1 did not store it."""
+        return self.buffers.calibration_order if self.buffers.calibration_order.numel() else None
+
+    @property
+    def unsorted_scores(self) -> Tensor | None:
+        """The scores in the order that they were given in, if that is known."""
+        return (
+            None if self.order is None else unsort(self.scores, self.order.to(self.scores.device))
+        )
+
+    @property
     def tail_weights(self) -> TailWeights | None:
         tail = self.buffers.weight_tail
         return TailWeights(tail, self.buffers.weight_unit) if tail.numel() else None
@@ -86,7 +100,7 @@ class Calibration:
     def identity(self) -> int:
         """Equal for two calibrations exactly when they give the same p-values."""
         settings = encode_json([self.estimation.get_params(), self.group_names])
-        return checksum([*self.buffers, settings])
+        return checksum([*self.buffers[:12], settings])
 
     @property
     def rank_table(self) -> Tensor | None:
@@ -148,15 +162,15 @@ def build_calibration(
     check_supports(estimation, weights is not None, groups is not None, values.dim() > 1)
     parts = dict.fromkeys(Buffers._fields, values.new_empty(0, dtype=torch.float32))
     names: list[str] = []
-    if weights is None:
-        ordered, order = values.sort(dim=-1)
-    else:
-        given = as_tensor(weights, "weights")
-        checked = check_calibration_weights(given, values, "weights", validate=validate)
-        ordered, parts["calibration_weights"] = sort_weighted(*checked)
+    if weights is not None:
+        given = as_tensor(aligned(weights, scores, "weights"), "weights")
+        values, given = check_calibration_weights(given, values, "weights", validate=validate)
+    ordered, order = values.sort(dim=-1, stable=True)
+    if weights is not None:
+        parts["calibration_weights"] = given.gather(-1, order)
         parts["weight_tail"], parts["weight_unit"] = sum_tail_weights(parts["calibration_weights"])
     if groups is not None:
-        known, codes = learn_codes(read_labels(groups, values.shape))
+        known, codes = learn_codes(read_labels(aligned(groups, scores, "groups"), values.shape))
         index = index_groups(codes.to(values.device)[order], len(known))
         parts["group_keys"], parts["group_bounds"] = index
         if isinstance(known, Tensor):
@@ -173,6 +187,6 @@ def build_calibration(
         own = None if weights is None else parts["calibration_weights"]
         table = kernel_table(ordered, own, width)
         parts |= {f"kernel_{name}": part for name, part in table._asdict().items()}
-    parts["calibration_scores"] = ordered
+    parts["calibration_scores"], parts["calibration_order"] = ordered, order
     placed = (place(part, values.device) for part in parts.values())
     return Calibration(Buffers(*placed), estimation, tuple(names))

@@ -46,6 +46,7 @@ class ConformalLayer(ExactModule):
     calibration_scores: Tensor
     _view: Calibration | None = None
     _origin: Origin = "held_out"
+    _optional_buffers = ("calibration_order",)
 
     def __init__(
         self,
@@ -191,8 +192,7 @@ class ConformalLayer(ExactModule):
             "estimation": type(self._estimation).__name__,
             "arguments": self._estimation.get_params(),
             "group_names": self._group_names,
-            "origin": self._origin,
-        }
+        } | ({} if self._origin == "held_out" else {"origin": self._origin})
 
     def _restore(self, settings: Record, buffers: dict[str, Tensor]) -> None:
         saved = ESTIMATIONS[settings["estimation"]](**settings["arguments"])

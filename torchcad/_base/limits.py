@@ -1,0 +1,13 @@
+"""Sizes above which a request can only be a mistake. They are refused before memory is taken."""
+
+from .checks import check_integer
+
+MAX_BINS = 10**7
+MAX_DRAWS = 10**8
+MAX_MODELS = 10**5
+
+
+def check_size(value: object, name: str, limit: int, minimum: int = 1) -> int:
+    if (size := check_integer(value, name, minimum)) > limit:
+        raise ValueError(f"{name} must be at most {limit:,}, got {size:,}")
+    return size
