@@ -16,7 +16,7 @@ from .released.programs import DETECTORS, PICKLED, STATEFUL, detect, outputs
 pytestmark = pytest.mark.filterwarnings("ignore::torchcad.ConformalWarning")
 FOLDER = ROOT / "tests/fixtures/9fefcfb"
 EXPECTED = torch.load(FOLDER / "expected.pt", weights_only=True)
-CORRECTED = ()
+CORRECTED = ("mc", "layer_mc")
 
 
 def assert_as_released(found, name):

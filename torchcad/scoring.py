@@ -7,9 +7,10 @@ because each selection procedure's guarantee depends on which of them gave the p
 from dataclasses import dataclass, fields
 from typing import Literal, TypeAlias, final, get_args
 
-from ._base.checks import check_choice, check_integer, check_positive, check_probability
+from ._base.checks import check_choice, check_positive, check_probability
+from ._base.limits import MAX_DRAWS, check_size
 from ._base.settings import Settings
-from ._base.types import BandMethod, TieBreak
+from ._base.types import BandMethod, Kernel, Record, TieBreak
 from .functional._bands import DEFAULT_DRAWS
 
 __all__ = ["ConditionalEmpirical", "Empirical", "Probabilistic"]
@@ -44,33 +45,43 @@ class ConditionalEmpirical(Settings):
             :func:`torchcad.functional.conditional_band`.
         delta: The probability of a calibration set for which they are not valid.
         draws: The number of simulated calibration sets for ``"mc"``.
+        tie_break: ``"randomized"`` draws a tied score's p-value between the band's values at the
+            two ends of its tie. It keeps the guarantee, and changes nothing where no scores tie.
     """
 
     method: BandMethod = "mc"
     delta: float = 0.05
     draws: int = DEFAULT_DRAWS
+    tie_break: TieBreak = "classical"
 
     def __post_init__(self) -> None:
         check_choice(self.method, "method", get_args(BandMethod))
         check_probability(self.delta, "delta")
-        check_integer(self.draws, "draws")
+        check_size(self.draws, "draws", MAX_DRAWS)
+        check_choice(self.tie_break, "tie_break", get_args(TieBreak))
 
 
 @final
 @dataclass
 class Probabilistic(Settings):
-    """Not conformal: a Gaussian kernel estimate of the tail, with no finite-sample guarantee.
+    """Not conformal: a kernel estimate of the tail, with no finite-sample guarantee.
 
     Its values are continuous and can be far below ``1 / (n + 1)``, but beyond the calibration
     scores they reflect the kernel, not the data. With weights, selection is BH on these values.
 
     Args:
-        bandwidth: In units of the score, or ``"auto"`` for leave-one-out likelihood.
+        bandwidth: The kernel's standard deviation in units of the score, or ``"auto"`` for
+            leave-one-out likelihood.
+        kernel: ``"gaussian"``; ``"exponential"``, whose tail is the heaviest; or one that ends,
+            and beyond its end gives the smallest positive float: ``"box"``, ``"triangular"``,
+            ``"epanechnikov"``, ``"biweight"``, ``"triweight"``, ``"tricube"`` or ``"cosine"``.
     """
 
     bandwidth: float | Literal["auto"] = "auto"
+    kernel: Kernel = "gaussian"
 
     def __post_init__(self) -> None:
+        check_choice(self.kernel, "kernel", get_args(Kernel))
         if isinstance(self.bandwidth, str):
             check_choice(self.bandwidth, "bandwidth, unless a number,", ("auto",))
         else:
@@ -102,8 +113,18 @@ def resolve_estimation(estimation: Estimation | None) -> Estimation:
     )
 
 
+def identifying_params(estimation: Estimation) -> Record:
+    """The arguments that a stored checksum covers. Later ones count only when they are used."""
+    params = estimation.get_params()
+    if isinstance(estimation, ConditionalEmpirical) and not is_randomized(estimation):
+        del params["tie_break"]
+    if isinstance(estimation, Probabilistic) and estimation.kernel == "gaussian":
+        del params["kernel"]
+    return params
+
+
 def is_randomized(estimation: Estimation) -> bool:
-    return isinstance(estimation, Empirical) and estimation.tie_break == "randomized"
+    return not isinstance(estimation, Probabilistic) and estimation.tie_break == "randomized"
 
 
 def is_conformal(estimation: Estimation) -> bool:

@@ -9,7 +9,7 @@ from torchcad import ConditionalEmpirical, ConformalLayer, Probabilistic
 from torchcad import functional as F
 from torchcad.metrics import false_discovery_rate, statistical_power
 
-from ..helpers import assert_at_most, assert_equal, generator, normal, trials
+from ..helpers import assert_at_most, assert_equal, draws, generator, normal, trials
 
 METHODS = ["simes", "mc", "asymptotic", "dkwm"]
 
@@ -43,12 +43,63 @@ def test_bands_cover(method, n):
     assert crossed.double().mean() > 0.01  # and are not vacuous
 
 
-def test_mc_is_simes_or_tighter():
+@pytest.mark.parametrize("seed", range(4))
+def test_mc_spends_half_on_simes_and_the_rest_on_the_middle(seed):
+    band = F.conditional_band(300, 0.1, "mc", generator=generator(seed))
+    assert_equal(F.conditional_band(300, 0.1, "mc", generator=generator(seed)), band)
     simes = F.conditional_band(300, 0.1, "simes")
-    bands = [F.conditional_band(300, 0.1, "mc", generator=generator(seed)) for seed in range(12)]
-    assert all((band <= simes).all() for band in bands)
-    assert any(band[150] < simes[150] - 0.1 for band in bands)
-    assert_equal(F.conditional_band(300, 0.1, "mc", generator=generator(0)), bands[0])
+    assert band[0] <= 1 - 0.05 ** (1 / 150) + 1e-12 < 1.3 * simes[0]
+    assert band[150] < simes[150] - 0.1
+    crossed = (torch.rand(10_000, 300).sort().values > band[:-1]).any(-1).double()
+    # The band's own 10,000 draws and these each have a standard error of 0.003.
+    assert float(crossed.mean()) == pytest.approx(0.1, abs=3 * 0.003 * math.sqrt(2))
+
+
+def test_mc_with_too_few_draws_is_simes():
+    assert_equal(
+        F.conditional_band(50, 0.01, "mc", draws=20), F.conditional_band(50, 0.01, "simes")
+    )
+
+
+def test_absurd_sizes_are_refused():
+    for call in (
+        lambda: F.conditional_band(10**12, 0.1, "simes"),
+        lambda: F.conditional_band(10, 0.1, "mc", draws=10**12),
+        lambda: ConditionalEmpirical(draws=10**12),
+    ):
+        with pytest.raises(ValueError, match="must be at most"):
+            call()
+
+
+def test_randomized_conditional_p_values_lie_between_the_ends_of_the_tie(device):
+    calibration, scores = torch.randint(8, (200,)), torch.randint(-2, 20, (300,)) / 2
+    layer = ConformalLayer(ConditionalEmpirical("simes", 0.1, tie_break="randomized"))
+    found = layer.calibrate(calibration.to(device))(scores.to(device), generator=generator())
+    band, share = F.conditional_band(200, 0.1, "simes"), draws(generator(), 300)
+    low, high = (
+        band[above(calibration, scores[:, None]).sum(-1)] for above in (torch.gt, torch.ge)
+    )
+    torch.testing.assert_close(found.cpu(), (1 - share) * low + share * high)
+    selected = layer.select(scores.to(device), 0.5, generator=generator())
+    assert selected.any()
+    assert_equal(selected, stats.false_discovery_control(found.cpu()) <= 0.5)
+    with pytest.raises(ValueError, match="rank alone"):
+        layer.threshold(0.1)
+
+
+def test_randomized_conditional_p_values_hold_for_most_calibration_sets_and_gain_power():
+    # Five equally likely scores. Two p-values a score give its whole uniform distribution.
+    calibration, values = torch.randint(5, (2000, 100)), torch.arange(5).expand(2000, 5)
+    layer = ConformalLayer(ConditionalEmpirical("simes", 0.1, tie_break="randomized"))
+    layer.calibrate(calibration)
+    first, second = (layer(values, generator=generator(seed)) for seed in (0, 1))
+    u, v = (draws(generator(seed), 2000, 5) for seed in (0, 1))
+    width = ((first - second) / (u - v)).clamp(min=1e-9)
+    levels = torch.linspace(0.005, 0.995, 199, dtype=torch.float64)[:, None, None]
+    below = ((levels - (first - u * width)) / width).clamp(0, 1).mean(-1)
+    assert_at_most((below > levels[..., 0] + 1e-6).any(0), 0.1)
+    classical = ConformalLayer(ConditionalEmpirical("simes", 0.1)).calibrate(calibration)(values)
+    assert (first[:, -1] < 0.15).double().mean() > 0.3 > 0.01 > (classical < 0.15).double().mean()
 
 
 @pytest.mark.parametrize(
@@ -139,3 +190,59 @@ def test_weighted_kernel_selects_by_bh(device):
     expected = stats.false_discovery_control(layer(scores, weights=weights).cpu()) <= 0.1
     assert expected.any()
     assert_equal(layer.select(scores, 0.1, weights=weights), expected)
+
+
+DENSITIES = {
+    "exponential": lambda u: np.exp(-40 * abs(u)),
+    "box": np.ones_like,
+    "triangular": lambda u: 1 - abs(u),
+    "epanechnikov": lambda u: 1 - u**2,
+    "biweight": lambda u: (1 - u**2) ** 2,
+    "triweight": lambda u: (1 - u**2) ** 3,
+    "tricube": lambda u: (1 - abs(u) ** 3) ** 3,
+    "cosine": lambda u: np.cos(np.pi * u / 2),
+}
+
+
+@pytest.mark.parametrize("shape", ["normal", "cauchy", "tied", "one", "infinite"])
+@pytest.mark.parametrize("kernel", DENSITIES)
+def test_other_kernels_equal_the_sum_of_their_integrated_densities(device, kernel, shape):
+    edges = np.linspace(-1, 1, 20_001)
+    middles = (edges[1:] + edges[:-1]) / 2
+    mass = DENSITIES[kernel](middles) / DENSITIES[kernel](middles).sum()
+    tail, deviation = np.append(mass[::-1].cumsum()[::-1], 0), math.sqrt(mass @ middles**2)
+    calibration = SHAPES[shape]()[-300:]
+    w, finite = torch.rand_like(calibration), calibration[calibration.isfinite()]
+    layer = ConformalLayer(Probabilistic(0.3, kernel)).calibrate(calibration.to(device), weights=w)
+    scores = torch.cat([finite + normal(len(finite)), finite.max() + torch.linspace(-2, 2, 200)])
+    each = np.interp((scores[:, None] - calibration) / 0.3 * deviation, edges, tail)
+    found = layer(scores.to(device), weights=torch.ones_like(scores)).cpu()
+    # A chord across the box's corner is off by 0.45% of the mass that lies at that one score.
+    heaviest = float(((finite[:, None] == calibration).double() @ w).max() / w.sum())
+    np.testing.assert_allclose(found, each @ (w / w.sum()).numpy(), 2e-3, 5e-3 * heaviest)
+    assert (found > 0).all() and (found[-200:].diff() <= 0).all()
+
+
+def test_the_exponential_kernel_has_its_far_tail():
+    layer = ConformalLayer(Probabilistic(2.0, "exponential")).calibrate(torch.zeros(3))
+    scores = torch.linspace(1, 120, 50, dtype=torch.float64)
+    np.testing.assert_allclose(layer(scores), stats.laplace.sf(scores, scale=2**0.5), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "estimation", [Probabilistic(kernel="box"), ConditionalEmpirical(tie_break="randomized")]
+)
+def test_a_state_keeps_the_kernel_and_the_tie_break(estimation):
+    scores, fresh = torch.randint(9, (100,)), ConformalLayer()
+    layer = ConformalLayer(estimation).calibrate(scores)
+    fresh.load_state_dict(layer.state_dict())
+    assert_equal(fresh(scores, generator=generator()), layer(scores, generator=generator()))
+    with pytest.raises(ValueError, match="was calibrated for"):
+        ConformalLayer(type(estimation)()).load_state_dict(layer.state_dict())
+
+
+def test_unknown_options_are_refused():
+    with pytest.raises(ValueError, match=r"kernel.*'gaussian'.*'normal'"):
+        Probabilistic(kernel="normal")
+    with pytest.raises(ValueError, match="tie_break"):
+        ConditionalEmpirical(tie_break="random")

@@ -3,6 +3,7 @@
 from .checks import check_integer
 
 MAX_BINS = 10**7
+MAX_CALIBRATION = 2**31
 MAX_DRAWS = 10**8
 MAX_MODELS = 10**5
 

@@ -28,6 +28,18 @@ if TYPE_CHECKING:
 Aggregation = Literal["median", "mean", "min", "max", "paired"]
 Alarm = Literal["ville", "restarted_ville", "cusum", "shiryaev_roberts"]
 BandMethod = Literal["mc", "simes", "asymptotic", "dkwm"]
+EnvelopeMethod = Literal["arcsine", "mc_thc", "mc_hc", "mc_bj", "mc_ks", "ks"]
+Kernel = Literal[
+    "gaussian",
+    "exponential",
+    "box",
+    "triangular",
+    "epanechnikov",
+    "biweight",
+    "triweight",
+    "tricube",
+    "cosine",
+]
 Method = Literal["bh", "by", "storey"]
 Mode = Literal["plus", "single_model"]
 Polarity = Literal["higher_is_anomalous", "higher_is_normal", "auto"]

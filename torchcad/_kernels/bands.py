@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.numerics import CPU
-from .blocks import block_size
+from .._base.numerics import CPU, to_device, uniform
+from .blocks import block_size, lookup
+from .ranks import count_below
 
 
 def simes_band(i: Tensor, delta: float) -> Tensor:
@@ -39,7 +40,8 @@ def monte_carlo_band(
     i: Tensor, delta: float, draws: int, generator: torch.Generator | None
 ) -> Tensor:
     n, half = len(i), len(i) // 2
-    simes, spread = simes_band(i, delta), order_statistic_spread(i)
+    # Simes fails with exactly the probability that it is given, so it gets only a part.
+    simes, spread = simes_band(i, delta / 2), order_statistic_spread(i)
     slope = spread[half - 1] - (spread[half - 2] if half > 1 else 0)
     spread[half:] = spread[half - 1] + slope * (i[half:] - half)
 
@@ -55,10 +57,29 @@ def monte_carlo_band(
         block.copy_(order_statistics.sub_(centre).div_(width).amax(-1))
         block.masked_fill_(crossed, math.inf)
     constant = upper_quantile(critical, delta)
-    return simes if constant == math.inf else torch.minimum(simes, i / n + constant * spread)
+    if constant == math.inf:  # too few draws to place the second curve
+        return simes_band(i, delta)
+    return torch.minimum(simes, i / n + constant * spread)
 
 
 def upper_quantile(simulated: Tensor, delta: float) -> float:
     """The value that one further draw exceeds with probability at most ``delta``."""
     index = math.ceil((1 - delta) * (len(simulated) + 1))
     return float(simulated.sort().values[index - 1]) if index <= len(simulated) else math.inf
+
+
+def break_ties(
+    ordered: Tensor,
+    scores: Tensor,
+    band: Tensor,
+    p_values: Tensor,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """Lower the band's ``p_values`` at random, towards its values with no tie counted.
+
+    Where the band holds, those two bound P(S >= t) and P(S > t). A uniform draw between these
+    probabilities is exactly uniform, so one between their bounds is a valid p-value.
+    """
+    by_position = to_device(band, scores.device).flip(0)
+    lowest = lookup(by_position, count_below(ordered, scores, or_equal=True))
+    return lowest.lerp_(p_values, uniform(tuple(lowest.shape), scores.device, generator))

@@ -1,4 +1,4 @@
-"""The Gaussian kernel estimate of the tail probability, as a table. It is not conformal.
+"""The kernel estimate of the tail probability, as a table. It is not conformal.
 
 Log p is tabulated on an even grid. Heavy tails would make that grid endless, so the scores are cut
 into clusters wherever the kernels do not overlap, and the flat stretches between them are skipped.
@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import to_device, to_float64, widest_float
+from .._base.types import Kernel
 from .bandwidth import choose_bandwidth
 from .blocks import block_size, blockwise, lookup
+from .kernel_shapes import SHAPES, KernelShape
 from .ranks import counter
 
 _KNOTS = 16  # to a bandwidth
 _BINS = 4  # to a knot: scores this close are merged at their centre of mass
-_REACH = 7 * _KNOTS  # a kernel's tail is 1e-12 here
-_FAR_TAIL = 38 * _KNOTS  # and underflows float64 here
 
 
 class KernelTable(NamedTuple):
@@ -28,11 +28,11 @@ class KernelTable(NamedTuple):
     log_p: Tensor  # at each knot, and once more at the end
 
 
-def _upper_tail(knots: Tensor) -> Tensor:
-    return 0.5 * torch.erfc(knots / (_KNOTS * math.sqrt(2)))
-
-
-def kernel_table(ordered: Tensor, weights: Tensor | None, bandwidth: float | None) -> KernelTable:
+def kernel_table(
+    ordered: Tensor, weights: Tensor | None, bandwidth: float | None, kernel: Kernel
+) -> KernelTable:
+    shape = SHAPES[kernel]
+    reach = shape.reach * _KNOTS
     ordered = to_float64(ordered)
     weights = torch.ones_like(ordered) if weights is None else to_float64(weights)
     weights = weights / weights.max()
@@ -47,15 +47,15 @@ def kernel_table(ordered: Tensor, weights: Tensor | None, bandwidth: float | Non
     )
 
     step = width / _KNOTS
-    opens = (ordered.diff(prepend=ordered.new_full((1,), -math.inf)) / step) > 2 * _REACH + 2
+    opens = (ordered.diff(prepend=ordered.new_full((1,), -math.inf)) / step) > 2 * reach + 2
     cluster, starts = opens.cumsum(0) - 1, ordered[opens]
-    offset = (ordered - starts[cluster]) / step + _REACH
-    lengths = offset[opens.roll(-1)].ceil().long() + _REACH
+    offset = (ordered - starts[cluster]) / step + reach
+    lengths = offset[opens.roll(-1)].ceil().long() + reach
     bounds = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
-    bounds[-1:] += _FAR_TAIL - _REACH
+    bounds[-1:] += shape.far * _KNOTS - reach
     centres, masses = _merge_neighbours(bounds[cluster] + offset, weights)
 
-    tail = _sum_kernels(centres, masses, int(bounds[-1]) + 2) + at_infinity
+    tail = _sum_kernels(centres, masses, int(bounds[-1]) + 2, shape) + at_infinity
     log_p = tail.clamp(torch.finfo(tail.dtype).tiny, 1).log().cummin(0).values
     return KernelTable(width.reshape(1), starts, bounds, log_p)
 
@@ -66,41 +66,47 @@ def _merge_neighbours(places: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return torch.zeros_like(bins).index_add_(0, member, weights * places) / masses, masses
 
 
-def _sum_kernels(centres: Tensor, masses: Tensor, n_knots: int) -> Tensor:
+def _sum_kernels(centres: Tensor, masses: Tensor, n_knots: int, shape: KernelShape) -> Tensor:
+    reach = shape.reach * _KNOTS
     # Knots left of a kernel's window get all of its mass, and those right of it none.
-    first = (centres.floor().long() - _REACH).clamp(min=0)
+    first = (centres.floor().long() - reach).clamp(min=0)
     whole = masses.new_zeros(n_knots + 1).index_add_(0, first, masses)
     tail = whole.flip(0).cumsum(0).flip(0)[1:]
-    window = torch.arange(2 * _REACH + 1, device=centres.device)
+    window = torch.arange(2 * reach + 1, device=centres.device)
     rows = block_size(centres.device) // len(window)
     for start, centre, mass in zip(*(x.split(rows) for x in (first, centres, masses)), strict=True):
         knots = start[:, None] + window
-        shares = mass[:, None] * _upper_tail(knots - centre[:, None])
+        shares = mass[:, None] * shape.tail((knots - centre[:, None]) / _KNOTS)
         tail.index_add_(0, knots.flatten(), shares.flatten())
     # Beyond the top score nothing else is left, so there the kernels are not cut off.
-    far = torch.arange(n_knots - _FAR_TAIL - 1, n_knots, device=centres.device)
-    top = slice(-2 * _REACH * _BINS, None)
-    tail[-len(far) :] = (masses[top] * _upper_tail(far[:, None] - centres[top])).sum(-1)
+    far = torch.arange(n_knots - shape.far * _KNOTS - 1, n_knots, device=centres.device)
+    top = slice(-2 * reach * _BINS, None)
+    tail[-len(far) :] = (masses[top] * shape.tail((far[:, None] - centres[top]) / _KNOTS)).sum(-1)
     return tail
 
 
-def kernel_p_values(table: KernelTable, scores: Tensor) -> Tensor:
-    """Interpolate log p, so that the far tail stays positive and falling."""
+def kernel_p_values(table: KernelTable, scores: Tensor, kernel: Kernel) -> Tensor:
+    """Interpolate log p, so that the far tail stays positive and falling.
+
+    A compact kernel's tail ends at 0, which has no logarithm, so there p itself is interpolated.
+    """
+    is_compact, reach = SHAPES[kernel].is_compact, SHAPES[kernel].reach * _KNOTS
+    curve = table.log_p.exp() if is_compact else table.log_p
     device, dtype = scores.device, widest_float(scores.device)
     step = table.bandwidth / _KNOTS
-    cluster_of = counter((table.starts - _REACH * step)[1:], scores, or_equal=True)
-    starts, log_p, slopes, step = (
-        to_device(part, device) for part in (table.starts, table.log_p, table.log_p.diff(), step[0])
+    cluster_of = counter((table.starts - reach * step)[1:], scores, or_equal=True)
+    starts, levels, slopes, step = (
+        to_device(part, device) for part in (table.starts, curve, curve.diff(), step[0])
     )
     bounds = table.bounds.to(device)
     lengths = bounds.diff().to(dtype)
 
     def interpolate(block: Tensor) -> Tensor:
         cluster = cluster_of(block) if len(starts) > 1 else bounds[0]
-        offset = (block.to(dtype) - lookup(starts, cluster)).div_(step).add_(_REACH)
+        offset = (block.to(dtype) - lookup(starts, cluster)).div_(step).add_(reach)
         offset = offset.nan_to_num_().clamp_(min=0).minimum(lookup(lengths, cluster))
         knot = offset.long().add_(lookup(bounds, cluster))
-        estimate = lookup(log_p, knot).addcmul_(offset.frac_(), lookup(slopes, knot)).exp_()
-        return estimate.clamp_(torch.finfo(dtype).tiny, 1)
+        estimate = lookup(levels, knot).addcmul_(offset.frac_(), lookup(slopes, knot))
+        return (estimate if is_compact else estimate.exp_()).clamp_(torch.finfo(dtype).tiny, 1)
 
     return blockwise(interpolate, scores)

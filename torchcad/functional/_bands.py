@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.checks import check_choice, check_integer, check_probability
+from .._base.checks import check_choice, check_probability
+from .._base.limits import MAX_CALIBRATION, MAX_DRAWS, check_size
 from .._base.types import BandMethod
 from .._kernels import bands
 
@@ -29,8 +30,8 @@ def conditional_band(
         n: The number of calibration scores.
         delta: The probability that the calibration set is one for which the band fails.
         method: ``"simes"`` is tight for small p-values and ``"dkwm"`` for large ones; both are
-            exact. ``"asymptotic"`` holds for large ``n``. ``"mc"`` lowers the Simes band where it
-            is loose, and holds up to the simulation's error.
+            exact. ``"asymptotic"`` holds for large ``n``. ``"mc"`` is a little above Simes at the
+            first ranks and far below it after, and holds up to the simulation's error.
         generator: The source of the ``"mc"`` draws, which run on its device.
         draws: The number of simulated calibration sets for ``"mc"``.
 
@@ -41,7 +42,7 @@ def conditional_band(
         >>> round(conditional_band(1000, 0.1, "simes")[0].item(), 5)
         0.00459
     """
-    n, delta = check_integer(n, "n"), check_probability(delta, "delta")
+    n, delta = check_size(n, "n", MAX_CALIBRATION), check_probability(delta, "delta")
     check_choice(method, "method", MINIMUM_SIZE)
     if n < MINIMUM_SIZE[method]:
         usable = " or ".join(repr(name) for name, size in MINIMUM_SIZE.items() if size <= n)
@@ -57,6 +58,6 @@ def conditional_band(
     elif method == "asymptotic":
         band = i / n + bands.asymptotic_constant(n, delta) * bands.order_statistic_spread(i)
     else:
-        band = bands.monte_carlo_band(i, delta, check_integer(draws, "draws"), generator)
+        band = bands.monte_carlo_band(i, delta, check_size(draws, "draws", MAX_DRAWS), generator)
     band = band.clamp(torch.finfo(band.dtype).tiny, 1).cummax(0).values
     return torch.cat([band, band.new_ones(1)])

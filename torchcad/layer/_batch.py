@@ -11,6 +11,7 @@ from .._base.containers import aligned, as_tensor
 from .._base.numerics import is_traced, with_slack
 from .._base.types import Groups, Method, Numbers, Pruning
 from .._kernels import step_up
+from .._kernels.bands import break_ties
 from .._kernels.blocks import lookup
 from .._kernels.groups import grouped_p_values
 from .._kernels.kernel_estimate import KernelTable, kernel_p_values
@@ -56,8 +57,12 @@ class ScoredBatch(NamedTuple):
         generator = None if torch.compiler.is_compiling() else generator
         if isinstance(calibration.estimation, scoring.ConditionalEmpirical):
             result = banded_p_values(ordered, scores, buffers.band)
+            if randomized:
+                result = break_ties(ordered, scores, buffers.band, result, generator)
         elif isinstance(calibration.estimation, scoring.Probabilistic):
-            result = kernel_p_values(KernelTable(*buffers[8:12]), scores)
+            result = kernel_p_values(
+                KernelTable(*buffers[8:12]), scores, calibration.estimation.kernel
+            )
         elif groups is not None and codes is not None:
             result = grouped_p_values(
                 ordered, groups, scores, codes.clamp(min=0), randomized, generator

@@ -19,7 +19,15 @@ from .._kernels.groups import GroupIndex, index_groups
 from .._kernels.kernel_estimate import kernel_table
 from .._kernels.p_values import TailWeights, classical_grid, sum_tail_weights
 from ..functional import conditional_band
-from ..scoring import ConditionalEmpirical, Empirical, Estimation, Probabilistic, check_supports
+from ..scoring import (
+    ConditionalEmpirical,
+    Empirical,
+    Estimation,
+    Probabilistic,
+    check_supports,
+    identifying_params,
+    is_randomized,
+)
 from ._labels import learn_codes, read_labels
 
 # Where the scores came from: one frozen model, or models other than the one that scores new data.
@@ -99,14 +107,14 @@ class Calibration:
     @cached_property
     def identity(self) -> int:
         """Equal for two calibrations exactly when they give the same p-values."""
-        settings = encode_json([self.estimation.get_params(), self.group_names])
+        settings = encode_json([identifying_params(self.estimation), self.group_names])
         return checksum([*self.buffers[:12], settings])
 
     @property
     def rank_table(self) -> Tensor | None:
         """The p-value of each rank, if the rank alone decides it."""
         if isinstance(self.estimation, ConditionalEmpirical):
-            return self.buffers.band
+            return None if is_randomized(self.estimation) else self.buffers.band
         if self.estimation != Empirical() or self.tail_weights or self.groups:
             return None
         return classical_grid(self.size, self.scores.device)
@@ -185,7 +193,7 @@ def build_calibration(
     elif isinstance(estimation, Probabilistic):
         width = None if estimation.bandwidth == "auto" else float(estimation.bandwidth)
         own = None if weights is None else parts["calibration_weights"]
-        table = kernel_table(ordered, own, width)
+        table = kernel_table(ordered, own, width, estimation.kernel)
         parts |= {f"kernel_{name}": part for name, part in table._asdict().items()}
     parts["calibration_scores"], parts["calibration_order"] = ordered, order
     placed = (place(part, values.device) for part in parts.values())
