@@ -1,5 +1,8 @@
 import math
+import pickle
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -9,7 +12,7 @@ from torchcad import functional as F
 from torchcad._kernels.fdp import false_discovery_bound, null_rank_counts
 from torchcad.certificates import fdp_bounds, fpr_bounds
 
-from .helpers import assert_at_most, assert_equal, generator, normal, trials
+from .helpers import ROOT, assert_at_most, assert_equal, generator, normal, trials
 
 
 def test_one_percent_is_certified_from_a_thousand_points(device):
@@ -83,3 +86,123 @@ def test_refusals():
         fdp_bounds(ConformalLayer(Empirical("randomized")).calibrate(normal(9)), normal(3))
     with pytest.raises(ValueError, match="draws must be at least"):
         fdp_bounds(normal(9), normal(3), 0.9999)
+
+
+ENVELOPES = [{"method": name} for name in ("mc_thc", "mc_hc", "mc_bj", "mc_ks", "ks")]
+ENVELOPES.append({"cutoff_range": (0.05, 0.2)})
+
+
+def envelope_of(n, m, confidence, **options):
+    """The bound on the number of false points at each rank, read off batches of one rank."""
+    found = []
+    for rank in range(n + 1):
+        batch = torch.full((m,), n - rank - 0.5)
+        certificate = fdp_bounds(
+            torch.arange(n), batch, confidence, generator=generator(), **options
+        )
+        found.append(round(m * float(certificate.bounds[rank])))
+    return torch.tensor(found)
+
+
+@pytest.mark.parametrize("options", ENVELOPES, ids=str)
+def test_every_envelope_fails_about_as_often_as_allowed(options):
+    envelope = envelope_of(39, 200, 0.9, draws=1500, **options)
+    p_values = F.p_values(normal(4000, 39), normal(4000, 200))
+    counts = (p_values[..., None] <= (torch.arange(40) + 1.5) / 40).sum(1)
+    failures = float((counts > envelope).any(-1).double().mean())
+    error = 3 * math.sqrt(0.09 / 1500 + 0.09 / 4000)
+    assert (0.002 if options.get("method") == "ks" else 0.09 - error) < failures <= 0.1 + error
+
+
+def test_envelopes_have_their_shapes():
+    mean = 10_000 * torch.arange(1, 31) / 31
+    flat = envelope_of(30, 10_000, 0.9, method="mc_ks", draws=99)[:30] - mean
+    assert flat[:15].max() - flat[:15].min() <= 1
+    scaled = envelope_of(30, 10_000, 0.9, method="mc_hc", draws=99)[:30] - mean
+    scaled /= (mean * (10_000 - mean)).sqrt()
+    assert scaled[:15].std() < 1e-3 * scaled[0]
+    shares = envelope_of(30, 10_000, 0.9, method="mc_bj", draws=99)[:15] / 10_000
+    divergence = stats.entropy([shares, 1 - shares], [mean[:15] / 10_000, 1 - mean[:15] / 10_000])
+    assert divergence.std() < 1e-2 * divergence[0]
+
+
+def test_a_cutoff_range_tightens_inside_and_loosens_outside():
+    whole = envelope_of(39, 500, 0.9, draws=400)
+    part = envelope_of(39, 500, 0.9, draws=400, cutoff_range=(0.4, 0.5))
+    assert (part[15:20] < whole[15:20]).all()
+    assert (part[:15] == part[15]).all() and (part[20:] == 500).all()
+
+
+def test_fdp_selection_precision_and_table(device):
+    calibration, scores = normal(999, device=device), normal(600, device=device)
+    scores[:200] += 5
+    scores[-1] = -math.inf
+    certificate, p_values = fdp_bounds(calibration, scores), F.p_values(calibration, scores)
+    scores.zero_()
+    for cutoff in (0, 0.001, 0.0105, 0.5, 1):
+        assert_equal(certificate.select(cutoff), p_values <= cutoff)
+        assert certificate.precision_at(cutoff) == 1 - certificate.bound_at(cutoff)
+    table = certificate.to_frame()
+    assert table.threshold.tolist() == p_values.unique().tolist()
+    assert table.discoveries.tolist() == [int((p_values <= x).sum()) for x in table.threshold]
+    assert table.fdp_upper_bound.tolist() == [certificate.bound_at(x) for x in table.threshold]
+    assert (table.precision_lower_bound == 1 - table.fdp_upper_bound).all()
+    assert certificate.to_frame([0.5, 0, 0.5]).discoveries[1] == 0 == len(certificate.to_frame([]))
+    most = table.discoveries[table.fdp_upper_bound <= 0.1].max()
+    assert certificate.select(target_fdp=0.1).sum() == most >= 190
+
+
+def test_an_uncertified_target_selects_nothing():
+    with pytest.warns(ConformalWarning, match="selects nothing"):
+        assert not fdp_bounds(normal(99), normal(50)).select(target_fdp=0.01).any()
+    for method in ("arcsine", "ks"):
+        empty = fdp_bounds(normal(99), normal(0), method=method)
+        assert len(empty.select(target_fdp=0.1)) == len(empty.to_frame()) == 0
+
+
+def test_fpr_selection_and_table(device):
+    calibration = torch.arange(1000, device=device) // 2
+    certificate, scores = fpr_bounds(calibration), torch.tensor([3, 497, 499, 600], device=device)
+    assert certificate.select(scores, threshold=499).tolist() == [False, False, False, True]
+    expected = certificate.bound_at(scores - 0.5) <= 0.01
+    assert_equal(certificate.select(scores, target_fpr=0.01), expected)
+    assert expected.tolist() == [False, False, True, True]
+    table = certificate.to_frame()
+    assert table.threshold.tolist() == list(range(500))
+    assert table.alarm_counts.tolist() == list(range(998, -1, -2))
+    assert (table.empirical_fpr == table.alarm_counts / 1000).all()
+    band = F.conditional_band(1000, 0.05, "simes")
+    assert table.fpr_upper_bound.tolist() == pytest.approx(band[:999:2].flip(0).tolist())
+    assert certificate.to_frame([600.0, -1.0]).alarm_counts.tolist() == [0, 1000]
+
+
+def test_masks_come_in_the_batchs_container():
+    scores = pd.Series([0.0, 200.0], index=["a", "b"])
+    rates, errors = fpr_bounds(np.arange(99)), fdp_bounds(np.arange(99), scores)
+    for mask in (
+        rates.select(scores, threshold=50),
+        pickle.loads(pickle.dumps(errors)).select(0.1),
+    ):
+        assert mask.to_dict() == {"a": False, "b": True}
+    assert rates.select(60.0, threshold=50) is True
+
+
+def test_bad_choices_are_refused():
+    rates, errors = fpr_bounds(normal(99)), fdp_bounds(normal(99), normal(9))
+    stored = pickle.loads((ROOT / "tests/fixtures/9fefcfb/fdp_certificate.pkl").read_bytes())
+    assert len(stored.to_frame())
+    for message, call in {
+        "got neither": errors.select,
+        "one of threshold and target_fpr": lambda: rates.select([1], threshold=1, target_fpr=0.1),
+        "one number": lambda: errors.select([0.1, 0.2]),
+        "NaN": lambda: rates.select([1], threshold=math.nan),
+        r"shape \(k,\)": lambda: errors.to_frame([[0.1]]),
+        "method": lambda: fdp_bounds(normal(9), normal(9), method="hc"),
+        "lower < upper": lambda: fdp_bounds(normal(9), normal(9), cutoff_range=(0.5, 0.1)),
+        "a pair": lambda: fdp_bounds(normal(9), normal(9), cutoff_range=0.5),
+        "simulated": lambda: fdp_bounds(normal(9), normal(9), method="ks", cutoff_range=(0, 0.1)),
+        "at most": lambda: fdp_bounds(normal(9), normal(9), draws=10**12),
+        "without its batch": lambda: stored.select(0.1),
+    }.items():
+        with pytest.raises((ValueError, TypeError, RuntimeError), match=message):
+            call()

@@ -1,9 +1,13 @@
 """A simultaneous bound on false discoveries (Song, Jin & Candès, arXiv:2605.20726)."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from .._base.numerics import CPU
+from .._base.types import EnvelopeMethod
 from .bands import exponential_sums, upper_quantile
 from .p_values import classical_grid
 
@@ -31,23 +35,81 @@ def null_rank_counts(rows: int, n: int, m: int, generator: torch.Generator | Non
     return counts[:, 1:]
 
 
+# From the share of points up to each rank to how far it exceeds its mean. None ever falls.
+Excess = Callable[[Tensor], Tensor]
+
+
+def _arcsine(mean: Tensor) -> Excess:
+    # On the arcsine scale the share has about the same spread at every rank, and little skew.
+    # Otherwise the first ranks' long tails would loosen all the others. Cutoffs are chosen among
+    # small p-values, so large ones get a wider margin and less of delta.
+    centre, margin = mean.sqrt().asin(), 1 + 2 * mean.sqrt()
+    return lambda share: share.sqrt().asin_().sub_(centre).div_(margin)
+
+
+def _higher_criticism(mean: Tensor) -> Excess:
+    spread = (mean * (1 - mean)).sqrt()
+    return lambda share: (share - mean).div_(spread)
+
+
+def _berk_jones(mean: Tensor) -> Excess:
+    def divergence(share: Tensor) -> Tensor:
+        high = share.maximum(mean)
+        return high.xlogy(high / mean) + (1 - high).xlogy((1 - high) / (1 - mean))
+
+    return divergence
+
+
+_EXCESSES: dict[EnvelopeMethod, Callable[[Tensor], Excess]] = {
+    "arcsine": _arcsine,
+    "mc_thc": _higher_criticism,
+    "mc_hc": _higher_criticism,
+    "mc_bj": _berk_jones,
+    "mc_ks": lambda mean: lambda share: share - mean,
+}
+
+
+def _dkw_offset(n: int, m: int, delta: float) -> float:
+    """Solve the DKW inequality for conformal p-values (Gazin, Blanchard & Roquain 2024)."""
+    size, offset = n * m / (n + m), 1.0
+    for _ in range(20):  # every iterate is valid, and they fall to the solution
+        factor = 1 + 2 * math.sqrt(2 * math.pi) * offset * size / math.sqrt(n + m)
+        offset = min(math.sqrt(math.log(factor / delta) / (2 * size)), 1)
+    return offset
+
+
 def null_envelope(
-    n: int, m: int, delta: float, draws: int, generator: torch.Generator | None
+    n: int,
+    m: int,
+    delta: float,
+    draws: int,
+    generator: torch.Generator | None,
+    method: EnvelopeMethod,
+    ranks: slice,
 ) -> Tensor:
-    """Counts that normal points stay within at every rank, with probability ``1 - delta``."""
-    # On the arcsine scale the share of points up to a rank has about the same spread at every
-    # rank, and little skew. Otherwise the first ranks' long tails would loosen all the others.
-    grid = classical_grid(n, CPU)
-    centre = grid.sqrt().asin()
-    # Cutoffs are chosen among small p-values, so large ones get a wider margin and less of delta.
-    margin = 1 + 2 * grid.sqrt()
-    critical = torch.empty(draws, dtype=torch.float64)
-    for block in critical.split(max(_ELEMENTS_A_BLOCK // n, 1)):
-        shares = null_rank_counts(len(block), n, m, generator) / max(m, 1)
-        block.copy_(shares.sqrt_().asin_().sub_(centre).div_(margin).amax(-1))
-    angle = (centre + margin * upper_quantile(critical, delta)).clamp(max=torch.pi / 2)
-    # The margin keeps a count that lies exactly on the envelope inside it.
-    return (m * angle.sin().square() * (1 + 1e-9)).floor().long().clamp(max=m)
+    """Counts that normal points stay within at every rank, with probability ``1 - delta``.
+
+    All of ``delta`` is spent on ``ranks``, a part of the first ``n``. Earlier ranks get the count
+    of the first of them, and later ones ``m``.
+    """
+    mean, size = classical_grid(n, CPU)[ranks], max(m, 1)
+    excess = _EXCESSES["mc_ks" if method == "ks" else method](mean)
+    if method == "ks":
+        limit = _dkw_offset(n, size, delta)
+    else:
+        critical = torch.empty(draws, dtype=torch.float64)
+        for block in critical.split(max(_ELEMENTS_A_BLOCK // n, 1)):
+            counts = null_rank_counts(len(block), n, m, generator)[:, ranks]
+            block.copy_(excess(counts.div_(size)).amax(-1))
+        # The slack keeps a count that lies exactly on the envelope inside it.
+        limit = max(upper_quantile(critical, delta), 0) * (1 + 1e-9) + 1e-15
+    largest = torch.zeros_like(mean)
+    for bit in reversed(range(m.bit_length())):
+        trial = (largest + 2**bit).clamp_(max=m)
+        largest = torch.where(excess(trial / size) <= limit, trial, largest)
+    envelope = torch.full((n + 1,), m)
+    envelope[: ranks.start], envelope[ranks] = largest[0], largest
+    return envelope
 
 
 def false_discovery_bound(selected: Tensor, envelope: Tensor) -> Tensor:
