@@ -35,6 +35,10 @@ def write_atomically(content: object, path: FilePath) -> None:
         temporary.unlink(missing_ok=True)
 
 
+def write_record(record: Record, path: FilePath, beside: Record | None = None) -> None:
+    write_atomically({RECORD_KEY: record} | (beside or {}), path)
+
+
 def loads_safely(value: object) -> bool:
     buffer = io.BytesIO()
     try:

@@ -1,6 +1,7 @@
 """AdaDetect: a score that is learned from the test batch itself."""
 
 from dataclasses import asdict
+from inspect import signature
 from typing import cast
 
 import torch
@@ -17,7 +18,7 @@ from .._data.batches import model_input
 from .._data.reading import read_calibration_samples, read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema
-from .._format.files import RECORD_KEY, write_atomically
+from .._format.files import write_record
 from .._kernels.blocks import unsort
 from .._run.batching import map_batches, row_limit
 from .._run.randomness import seeded_globals
@@ -27,7 +28,7 @@ from ..layer import ConformalLayer
 from ..layer._batch import Procedure
 from ..resampling._strategies import Split
 from ..scoring import Empirical
-from ._records import encode_record
+from ._records import encode_record, warn_of_overrides
 from ._result import ConformalResult, detects, presented
 
 
@@ -123,8 +124,11 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         self._check_fitted()
         state = {"reference": self.reference_, "calibration": self.calibration_}
         extra = {"schema": asdict(self._schema), "draws": self._streams.used}
-        record = encode_record("AdaDetect", state | extra, self.get_params(deep=False))
-        write_atomically({RECORD_KEY: record}, path)
+        arguments = {name: getattr(self, name) for name in signature(AdaDetect).parameters}
+        # The draws go on from the seed of the fit, even if another has been assigned since.
+        arguments["seed"] = self._streams.root
+        warn_of_overrides(self, AdaDetect)
+        write_record(encode_record("AdaDetect", state | extra, arguments), path)
 
     @classmethod
     def from_record(cls, state: Record, arguments: Record) -> Self:

@@ -6,6 +6,7 @@ from typing import cast
 import torch
 import torch.distributed as dist
 
+from .._base.lightning_internals import active_datamodule
 from .._base.seeds import SeedSequence, draw_seed
 from .._data.reading import read_calibration_samples
 from .._data.schema import Schema
@@ -19,7 +20,6 @@ from ..detector._state import FittedState, calibrated_state
 from ..distributed._collectives import agreement, gather_shards
 from ..resampling._calibration import HeldOutScores, calibrate
 from ..scoring import Estimation
-from ._internals import active_datamodule
 from ._packages import LightningModule, Trainer
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._base.checks import check_choice, check_optional_callable, check_probability
+from .._base.lightning_internals import loaders_of
 from .._base.seeds import SeedSequence
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
@@ -41,7 +42,6 @@ from ._calibrating import (
 from ._checkpoints import best_checkpointer, load_best_weights, output_path, write_checkpoint
 from ._data import Collected, in_dataset_order, warn_if_reused
 from ._handoff import Handoff
-from ._internals import loaders_of
 from ._packages import Callback, LightningModule, Trainer
 
 _NO_DATA = (
