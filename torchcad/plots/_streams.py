@@ -1,11 +1,17 @@
-"""Plots of streams."""
+"""Plots of series and streams."""
 
 import math
+from collections.abc import Sized
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from .._base.containers import as_tensor, to_numpy
+from .._base.checks import check_integer
+from .._base.containers import as_tensor, index_of, to_numpy
+from .._base.types import Array
 from .._kernels.alarms import ALARMS
+from ..functional import Events
 from ..martingales import MartingaleTrace
 from ._axes import POINTS, Axes, labelled_axes
 
@@ -45,3 +51,78 @@ def plot_martingale(
                 ax.axvline(start + first, color=color, linestyle="--", label=label)
     ax.legend()
     return ax
+
+
+def plot_events(
+    events: Events[Tensor] | Events[Array],
+    series: object,
+    *,
+    window: int = 1,
+    stride: int = 1,
+    index: Sized | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A series with its events shaded and their peaks marked.
+
+    Args:
+        events: From ``functional.events`` or ``detector.detect_events``.
+        series: The scores, which get the threshold too; or the data, ``(T,)`` or ``(T, channels)``.
+        window: If the events are those of the series' windows, their length.
+        stride: And the steps from one window to the next.
+        index: A time for each step of the series; by default the index of a pandas series.
+        ax: Where to draw.
+    """
+    found, values = events.numpy(), as_tensor(series, "series").detach()
+    window, stride = check_integer(window, "window"), check_integer(stride, "stride")
+    if values.dim() not in (1, 2) or values.numel() == 0:
+        raise ValueError(f"series must have shape (T,) or (T, channels), got {tuple(values.shape)}")
+    if (len(values) - window) // stride + 1 != found.steps:
+        raise ValueError(
+            f"the events come from {found.steps:,} scores, but series has {len(values):,} steps. "
+            f"For windows, pass the window and stride that made them; got {window} and {stride}."
+        )
+    times = _times(index_of(series) if index is None else index, len(values))
+    values = values.reshape(len(values), -1)
+    peaks = values[torch.from_numpy(found.peak).to(values.device)]
+    is_scores = len(found) > 0 and np.array_equal(to_numpy(peaks).ravel(), found.peak_score)
+
+    ax = labelled_axes(ax, "time" if times.dtype.kind in "MO" else "step", "value")
+    steps, outline = _outline(values)
+    ax.plot(times[steps], outline, linewidth=0.8)
+    if is_scores:
+        ax.axhline(float(found.threshold), color="black", linestyle="--", label="threshold")
+        ax.set_ylabel("anomaly score")
+    # Edges keep short events visible, and one artist for all keeps many of them quick.
+    first, last = times[found.start * stride], times[(found.stop - 1) * stride + window - 1]
+    edges, on_axes = np.stack([first, last, last], 1).ravel(), ax.get_xaxis_transform()
+    label = f"{len(found):,} event{'' if len(found) == 1 else 's'}"
+    inside = np.tile([True, True, False], len(found)).tolist()
+    ax.fill_between(edges, 0, 1, inside, color="C3", alpha=0.3, transform=on_axes, label=label)
+    centres = times[found.peak * stride + (window - 1) // 2]
+    ax.plot(centres, np.full(len(found), 0.98), "v", color="C3", transform=on_axes)
+    ax.legend(loc="best" if len(found) < 100 else "upper right")
+    return ax
+
+
+def _times(index: Sized | None, steps: int) -> Array:
+    if index is None:
+        return np.arange(steps)
+    if len(index) != steps:
+        raise ValueError(
+            f"index must hold one entry for each of {steps:,} steps, got {len(index):,}"
+        )
+    if getattr(index, "tz", None) is not None:  # as objects, a long index would take minutes
+        index = index.tz_localize(None)  # type: ignore[attr-defined]
+    times = to_numpy(index) if isinstance(index, Tensor) else np.asarray(index)
+    is_drawable = times.dtype.kind in "Miuf" or hasattr(times[0], "toordinal")
+    return times if is_drawable else np.arange(steps)
+
+
+def _outline(values: Tensor) -> tuple[Array, Array]:
+    """Steps and values to draw: each stretch's lowest and highest, so that no spike is lost."""
+    length, width = len(values), math.ceil(2 * len(values) / POINTS)
+    if length <= POINTS:
+        return np.arange(length), to_numpy(values)
+    padded = torch.cat([values, values[-1:].expand(-length % width, -1)])
+    ends = torch.stack(padded.view(-1, width, values.shape[1]).aminmax(dim=1), 1)
+    return np.arange(0, length, width).repeat(2), to_numpy(ends.flatten(0, 1))

@@ -1,0 +1,38 @@
+"""Events and monitors on the simulated accelerator."""
+
+import pytest
+import torch
+
+from torchcad import functional as F
+
+from .device import DEVICE, SimulatedDevice
+
+
+def series(steps):
+    torch.manual_seed(0)
+    calibration, scores = torch.randn(4000), torch.randn(steps)
+    scores[:: steps // 400] += 9
+    return calibration, scores
+
+
+@pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.parametrize("level", [{"alpha": 0.3}, {"false_events": 50}])
+@pytest.mark.parametrize("gap", [5, None])
+def test_events_stay_on_the_device(float64, level, gap):
+    traffic = []
+    for steps in (160_000, 20_000):
+        calibration, scores = series(steps)
+        with SimulatedDevice(float64=float64) as counted:
+            found = F.events(calibration.to(DEVICE), scores.to(DEVICE), gap=gap, **level)
+            mask = found.mask()
+        traffic.append((counted.syncs, counted.elements_to_host))
+    assert traffic[0][0] == traffic[1][0] <= 20
+    if float64:
+        assert traffic[0][1] == traffic[1][1] < (10 if gap else 4010)
+    assert traffic[0][1] < 20_000
+    expected = F.events(calibration, scores, gap=gap, **level)
+    assert len(expected) >= 390 and torch.equal(mask.cpu(), expected.mask())
+    for name in ("start", "stop", "peak", "peak_score", "expected_false", "threshold"):
+        ours = getattr(found, name)
+        assert ours.device == DEVICE
+        torch.testing.assert_close(ours.cpu(), getattr(expected, name), check_dtype=float64)
