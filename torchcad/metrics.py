@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ._base.checks import check_real_tensor
+from ._base.checks import check_real_tensor, is_column
 from ._base.containers import aligned, as_tensor, like
 from ._base.numerics import to_float64
 from ._base.types import Numbers
@@ -25,9 +25,15 @@ def _mask(values: object, name: str) -> Tensor:
 
 def _masks(y: object, selected: object) -> tuple[Tensor, Tensor]:
     truth, chosen = _mask(aligned(y, selected, "y"), "y"), _mask(selected, "selected")
+    if is_column(chosen) and truth.shape != (1,):
+        # One batch as a column. A rate over rows of one sample each would mean nothing.
+        chosen = chosen.squeeze(-1)
+        truth = truth.squeeze(-1) if is_column(truth) else truth
     if truth.shape not in (chosen.shape, chosen.shape[-1:]):
+        cure = ". Pass y.squeeze(-1)." if is_column(truth) else ""
         raise ValueError(
             f"y must have the shape of selected, {tuple(chosen.shape)}, got {tuple(truth.shape)}"
+            + cure
         )
     return truth.to(chosen.device), chosen
 
@@ -41,7 +47,7 @@ def false_discovery_rate(y: Numbers, selected: Numbers) -> Any:
     """The share of selected points that are normal, or 0 if none is selected.
 
     This is one batch's false discovery *proportion*. The guarantee is about its mean.
-    Shape ``(m,)`` gives a float, and ``(*, m)`` one value a row.
+    Shape ``(m,)`` or ``(m, 1)`` gives a float, and ``(*, m)`` one value a row.
 
     Example:
         >>> false_discovery_rate([0, 1, 1, 1], [True, True, False, False])

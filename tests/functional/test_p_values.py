@@ -7,7 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchcad._kernels.grid_search import grid_search
 from torchcad._kernels.ranks import count_below
 from torchcad.functional import p_values
 
@@ -79,7 +78,6 @@ def test_grid_route_equals_numpy(name, or_equal):
         edges = [ordered.nextafter(ordered * 2), ordered.nextafter(-ordered)]
         scores = torch.cat([scores, *edges, torch.tensor(AWKWARD, dtype=scores.dtype)])
         ordered[-1] = math.inf
-    assert grid_search(ordered, scores, or_equal) is not None
     expected = np.searchsorted(ordered.numpy(), scores.numpy(), "right" if or_equal else "left")
     assert_equal(count_below(ordered, scores, or_equal=or_equal), expected)
 

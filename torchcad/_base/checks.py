@@ -7,12 +7,16 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
+from .host import has_nan, host_array
 from .numerics import comparable, is_traced
+from .warnings import warn
 
 _PARTLY_SUPPORTED = (torch.bool, torch.uint16, torch.uint32, torch.uint64)
 
 
 def check_number(value: object, name: str) -> float:
+    if type(value) is float:
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -75,10 +79,15 @@ def should_check(values: Tensor, validate: bool) -> bool:
     return validate and not is_traced() and values.numel() > 0
 
 
+def _holds_nan(values: Tensor) -> bool:
+    if values.is_contiguous() and (array := host_array(values)) is not None:
+        return has_nan(array.reshape(-1))
+    return bool(values.max().isnan())  # a maximum propagates NaN without allocating a mask
+
+
 def check_scores(scores: object, name: str, *, validate: bool = True, min_dims: int = 0) -> Tensor:
     values = check_real_tensor(scores, name, min_dims=min_dims)
-    # A maximum propagates NaN without allocating a mask.
-    if should_check(values, validate) and values.is_floating_point() and values.max().isnan():
+    if should_check(values, validate) and values.is_floating_point() and _holds_nan(values):
         raise ValueError(
             f"{name} has {describe_offenders(values.isnan(), 'NaN score')}. Check these samples "
             "for missing values, and the model for overflow in half precision."
@@ -108,13 +117,15 @@ def check_pair(
     calibration: object, scores: object, *, validate: bool = True, min_dims: int = 1
 ) -> tuple[Tensor, Tensor]:
     calibration = check_calibration(calibration, validate=validate)
+    warn_of_column(calibration, "calibration", "this function")
     scores = check_scores(scores, "scores", validate=validate, min_dims=min_dims)
     check_broadcast(calibration, scores)
     return calibration, scores
 
 
 def check_range(values: Tensor, name: str, upper: float, expected: str) -> None:
-    smallest, largest = values.aminmax()
+    array = host_array(values)
+    smallest, largest = values.aminmax() if array is None else (array.min(), array.max())
     if not ((smallest >= 0) & (largest <= upper)):
         for bad, noun in (
             (values.isnan(), "NaN value"),
@@ -171,13 +182,30 @@ def check_both_or_neither(calibration_has: bool, test_has: bool, what: str) -> N
         )
 
 
+def is_column(values: Tensor) -> bool:
+    return values.dim() > 1 and values.shape[-1] == 1 and values.shape[-2] > 1
+
+
+def _column_message(values: Tensor, name: str, call: str) -> str:
+    return (
+        f"{call} takes samples along the last dimension, so {name} of shape "
+        f"{tuple(values.shape)} means separate problems of one sample each. If it is one "
+        f"column of samples, pass {name}.squeeze(-1)."
+    )
+
+
 def check_not_a_column(scores: Tensor, call: str) -> None:
-    if scores.dim() > 1 and scores.shape[-1] == 1 and scores.shape[-2] > 1:
-        raise ValueError(
-            f"{call} takes samples along the last dimension, so scores of shape "
-            f"{tuple(scores.shape)} would be separate problems of one sample each. "
-            "Pass scores.squeeze(-1)."
-        )
+    if is_column(scores):
+        raise ValueError(_column_message(scores, "scores", call))
+
+
+def warn_of_column(values: Tensor, name: str, call: str, reference: Tensor | None = None) -> None:
+    """Warn of shape ``(*, m, 1)``, unless each of those rows has a ``reference`` of its own."""
+    if torch.compiler.is_dynamo_compiling() or not is_column(values):  # a warning breaks a graph
+        return
+    has_own = reference is not None and reference.dim() > 1 and reference.shape[-2] > 1
+    if not has_own and values.stride(-2) != 0:  # one expanded problem is no column of samples
+        warn(_column_message(values, name, call))
 
 
 def check_optional_callable(value: object, name: str) -> None:

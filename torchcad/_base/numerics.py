@@ -9,13 +9,14 @@ SLACK = 1e-12
 # Covers the rounding of a float32 p-value and of one product with it.
 _FLOAT32_SLACK = 2.0**-23
 _INT64_LIMIT = 2.0**63
+_BELOW_ONE = math.nextafter(1.0, 0.0)
 
 CPU = torch.device("cpu")
 
 
 def with_slack(alpha: float) -> float:
     """Raise a level just enough that an equality on paper holds in floating point."""
-    return min(alpha * (1 + SLACK), math.nextafter(1.0, 0.0))
+    return min(alpha * (1 + SLACK), _BELOW_ONE)
 
 
 def rounding_allowance(dtype: torch.dtype) -> float:
@@ -98,8 +99,28 @@ def uniform(
 
 
 def is_traced() -> bool:
-    """Whether a graph is being captured, so that nothing may depend on tensor values."""
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined,no-untyped-call]
+    """Whether a graph is being captured or ``vmap`` is at work, so that no value can be read."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._is_tracing()  # noqa: SLF001 (a third of the cost of torch.jit.is_tracing)
+        or torch._C._are_functorch_transforms_active()  # noqa: SLF001 (torch has no public test)
+    )
+
+
+def is_exported() -> bool:
+    """Whether the graph being captured may have to run outside torch, as in ONNX."""
+    # Before torch 2.7, an export cannot be told from a compilation.
+    is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+    if torch.compiler.is_compiling():
+        return bool(is_exporting())
+    return torch._C._is_tracing()  # noqa: SLF001
+
+
+def size_as_float(size: int | Tensor, device: torch.device) -> float | Tensor:
+    """A size to compute with. In a graph it is a tensor, or it would be fixed or made float32."""
+    if isinstance(size, Tensor):  # as torch.jit.trace gives it
+        return size.to(widest_float(device))
+    return torch.full((), size, dtype=widest_float(device), device=device) if is_traced() else size
 
 
 def tensor_version(values: Tensor) -> int:

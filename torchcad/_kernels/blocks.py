@@ -5,10 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.numerics import is_traced
+from .._base.numerics import has_float64, is_traced
 
 CPU_BLOCK = 2**17
 _ACCELERATOR_BLOCK = 2**22
+_SCAN_ROW = 1024
 
 
 def block_size(device: torch.device) -> int:
@@ -52,8 +53,32 @@ def lookup(table: Tensor, index: Tensor) -> Tensor:
 def histogram(index: Tensor, bins: int) -> Tensor:
     """Count each of ``range(bins)`` along the last dimension, without a device sync."""
     index = index.long()
-    counts = index.new_zeros(*index.shape[:-1], bins)
-    return counts.scatter_add_(-1, index, index.new_ones(1).expand(index.shape))
+    if index.is_cpu and not is_traced():
+        counts = index.new_zeros(*index.shape[:-1], bins)
+        return counts.scatter_add_(-1, index, index.new_ones(1).expand(index.shape))
+    # An accelerator's atomic additions to one bin wait for each other. A sort has none.
+    edges = torch.arange(bins + 1, device=index.device).expand(*index.shape[:-1], -1)
+    return torch.searchsorted(index.sort(dim=-1).values.contiguous(), edges.contiguous()).diff()
+
+
+def running_max(values: Tensor) -> Tensor:
+    """``cummax`` along the last dimension, of values without NaN."""
+    if values.is_cpu or is_traced():
+        return values.cummax(-1).values
+    length = values.shape[-1]
+    if not has_float64(values.device):  # MPS, which has no cummax before torch 2.8
+        for power in range(max(length - 1, 0).bit_length()):
+            done, rest = values[..., : 2**power], values[..., 2**power :]
+            values = torch.cat([done, rest.maximum(values[..., : -(2**power)])], -1)
+        return values
+    if length <= 4 * _SCAN_ROW:
+        return values.cummax(-1).values
+    # CUDA gives each row to one block of threads, so a long row is scanned as many short ones.
+    padding = values[..., -1:].expand(*values.shape[:-1], -length % _SCAN_ROW)
+    rows: Tensor = torch.cat([values, padding], -1).unflatten(-1, (-1, _SCAN_ROW)).cummax(-1).values
+    carried = running_max(rows[..., :-1, -1])
+    rows[..., 1:, :].clamp_(min=carried.unsqueeze(-1))
+    return rows.flatten(-2)[..., :length]
 
 
 def positions(values: Tensor) -> Tensor:
@@ -64,7 +89,7 @@ def positions(values: Tensor) -> Tensor:
 def run_starts(ordered: Tensor) -> Tensor:
     """For each entry of a sorted row, the position of the first entry equal to it."""
     changed = ordered != ordered.roll(1, -1)
-    return (positions(ordered) * changed).cummax(-1).values
+    return running_max(positions(ordered) * changed)
 
 
 def unsort(values: Tensor, order: Tensor) -> Tensor:

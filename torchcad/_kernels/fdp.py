@@ -9,6 +9,7 @@ from torch import Tensor
 from .._base.numerics import CPU
 from .._base.types import EnvelopeMethod
 from .bands import exponential_sums, upper_quantile
+from .blocks import running_max
 from .p_values import classical_grid
 
 _ELEMENTS_A_BLOCK = 2**20
@@ -117,4 +118,4 @@ def false_discovery_bound(selected: Tensor, envelope: Tensor) -> Tensor:
 
     True discoveries that are certain at one rank stay certain at all later ones.
     """
-    return selected + (envelope - selected).cummin(-1).values.clamp(max=0)
+    return selected - running_max(selected - envelope).clamp(min=0)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from .._base.numerics import uniform
 from .blocks import blockwise, histogram, lookup, positions
+from .host_search import Kept
 from .p_values import tail_share
-from .ranks import counter
+from .ranks import counter, sorted_values
 
 
 class GroupIndex(NamedTuple):
@@ -20,7 +21,7 @@ class GroupIndex(NamedTuple):
 
 def index_groups(sorted_codes: Tensor, n_groups: int) -> GroupIndex:
     keys = sorted_codes * (len(sorted_codes) + 1) + positions(sorted_codes)
-    return GroupIndex(keys.sort().values, histogram(sorted_codes + 1, n_groups + 1).cumsum(0))
+    return GroupIndex(sorted_values(keys), histogram(sorted_codes + 1, n_groups + 1).cumsum(0))
 
 
 def grouped_p_values(
@@ -30,11 +31,12 @@ def grouped_p_values(
     codes: Tensor,
     randomized: bool = False,
     generator: torch.Generator | None = None,
+    kept: Kept | None = None,
 ) -> Tensor:
     """Rank each score among the calibration scores that share its group code."""
-    below = counter(ordered, scores)
-    not_above = counter(ordered, scores, or_equal=True) if randomized else None
-    keys_below = counter(index.keys, codes)
+    below = counter(ordered, scores, kept=kept)
+    not_above = counter(ordered, scores, or_equal=True, kept=kept) if randomized else None
+    keys_below = counter(index.keys, codes, kept=kept)
     bounds = index.bounds.to(scores.device)
 
     def share(block: Tensor, code: Tensor) -> Tensor:

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.host import host_array, is_host
 from .._base.numerics import float64_device, is_traced, to_device, to_float64, uniform, widest_float
 from .blocks import broadcast_rows, lookup
-from .ranks import counter, map_scores
+from .host_ranks import HostRanks
+from .host_search import Kept
+from .ranks import counter, host_search, map_scores, sorted_values
 
 
 class TailWeights(NamedTuple):
@@ -21,7 +24,7 @@ class TailWeights(NamedTuple):
         dtype = widest_float(weights.device)
         unit = self.unit if self.unit.dim() > 1 else self.unit[0]
         unit = to_device(unit, weights.device).clamp(min=torch.finfo(dtype).tiny)
-        return (weights.to(dtype) / unit).clamp_(max=torch.finfo(dtype).max / 4)
+        return (weights.to(dtype) / unit).clamp(max=torch.finfo(dtype).max / 4)
 
 
 def sum_tail_weights(sorted_weights: Tensor) -> TailWeights:
@@ -44,20 +47,17 @@ def tail_share(
     above: Tensor | None = None,
     draws: Tensor | None = None,
 ) -> Tensor:
-    """The p-value from the counts or weights at least as high as, and above, a score.
-
-    A float ``at_least`` is overwritten.
-    """
+    """The p-value from the counts or weights at least as high as, and above, a score."""
     share = at_least.to(widest_float(at_least.device))
     if above is None or draws is None:
-        return share.add_(own).div_(total + own)
-    return share.sub_(above).add_(own).mul_(draws).add_(above).div_(total + own).clamp_(max=1)
+        return (share + own).div_(total + own)
+    return ((share - above + own) * draws).add_(above).div_(total + own).clamp(max=1)
 
 
 def classical_grid(n: int, device: torch.device) -> Tensor:
     """The ``n + 1`` classical p-values by rank, in float64."""
-    at_least = torch.arange(n + 1, device=float64_device(device))
-    return tail_share(at_least, at_least[-1])
+    ranks = torch.arange(1, n + 2, dtype=torch.float64, device=float64_device(device))
+    return ranks / ranks[-1]  # CUDA would multiply by a number's reciprocal, and round twice
 
 
 def sorted_p_values(
@@ -67,12 +67,16 @@ def sorted_p_values(
     weights: Tensor | None = None,
     randomized: bool = False,
     generator: torch.Generator | None = None,
+    kept: Kept | None = None,
 ) -> Tensor:
     n, device = ordered.shape[-1], scores.device
     if ordered.dim() > 1:
         scores = broadcast_rows(ordered, scores)[1]
-    below = counter(ordered, scores)
-    not_above = counter(ordered, scores, or_equal=True) if randomized else None
+    below = counter(ordered, scores, kept=kept)
+    not_above = counter(ordered, scores, or_equal=True, kept=kept) if randomized else None
+    if tail_weights is None and not_above is None:
+        size = torch.full((), n + 1, dtype=widest_float(device), device=device)
+        return map_scores(lambda block: (size - below(block)).div_(size), ordered, scores)
     if tail_weights is None:
         tail, total = None, torch.full((), n, dtype=widest_float(device), device=device)
     else:
@@ -80,10 +84,7 @@ def sorted_p_values(
         total = tail[0] if tail.dim() == 1 else tail[..., :1]
 
     def from_position(position: Tensor) -> Tensor:
-        if tail is not None:
-            return lookup(tail, position)
-        counts = position.to(total.dtype)
-        return torch.sub(total, counts, out=counts)
+        return total - position if tail is None else lookup(tail, position)
 
     def share(block: Tensor, block_weights: Tensor | None) -> Tensor:
         at_least = from_position(below(block))
@@ -100,11 +101,22 @@ def sorted_p_values(
     return map_scores(share, ordered, scores, weights)
 
 
-def banded_p_values(ordered: Tensor, scores: Tensor, band: Tensor) -> Tensor:
+def banded_p_values(
+    ordered: Tensor, scores: Tensor, band: Tensor, kept: Kept | None = None
+) -> Tensor:
     """Look ``band`` up at each score's integer rank."""
     by_position = to_device(band, scores.device).flip(0)
-    below = counter(ordered, scores)
+    below = counter(ordered, scores, kept=kept)
     return map_scores(lambda block: lookup(by_position, below(block)), ordered, scores)
+
+
+def p_values_on_host(calibration: Tensor, scores: Tensor) -> Tensor | None:
+    """Classical p-values for CPU tensors without NaN and one unsorted calibration, or None."""
+    if calibration.dim() != 1 or not is_host(calibration) or (array := host_array(scores)) is None:
+        return None
+    ranks = HostRanks(host_search(sorted_values(calibration), scores.dtype))
+    result = ranks.p_values(array.reshape(-1))
+    return None if result is None else torch.from_numpy(result.reshape(array.shape))
 
 
 def mark_unchecked_nans(result: Tensor, scores: Tensor, validate: bool) -> Tensor:

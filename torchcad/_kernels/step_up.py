@@ -1,43 +1,65 @@
-"""The step-up rule under every selection procedure, without a sort."""
+"""The step-up rule under every selection procedure.
+
+The CPU filters and counts. Elsewhere a filter would wait for the host, and a histogram's atomic
+additions would pile up on the few bins that most points share, so there the rule sorts.
+"""
 
 import math
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.numerics import has_float64, rounding_allowance, to_float64, widest_float
+from .._base.host import host_array, is_host
+from .._base.numerics import (
+    comparable,
+    comparable_dtype,
+    has_float64,
+    is_traced,
+    rounding_allowance,
+    size_as_float,
+    to_float64,
+    widest_float,
+)
 from .blocks import block_size, histogram, lookup, positions
-from .ranks import count_at_least, counter, exceeds, rank_threshold
+from .host_ranks import HostRanks, count_positions, step_up_array
+from .host_search import Kept, Search
+from .ranks import aligned, count_at_least, exceeds, host_search, rank_threshold
 
 _EULER_GAMMA = 0.5772156649015329
+NEVER = 2**62  # a number of discoveries that no batch reaches
+
+Number = TypeVar("Number", float, Tensor)
 
 
 def required_discoveries(p_values: Tensor, level: float | Tensor, m: int) -> Tensor:
-    """The smallest ``k`` with ``p <= level * k / m``, or ``m + 1``. ``level`` has its slack."""
-    factor = m / (level * rounding_allowance(p_values.dtype))
+    """The smallest ``k`` with ``p <= level * k / m``; huge for NaN. ``level`` has its slack."""
+    factor = size_as_float(m, p_values.device) / (level * rounding_allowance(p_values.dtype))
     needs = (p_values.to(widest_float(p_values.device)) * factor).ceil_()
-    beyond = 2.0 * m + 2  # m + 1 itself may round down to m in float32
-    return needs.nan_to_num_(nan=beyond).clamp_(max=beyond).long().clamp_(max=m + 1)
+    return needs.masked_fill_(~(needs < NEVER), NEVER).long()
 
 
 def self_consistent(needs: Tensor) -> Tensor:
     """Select every ``need <= k``, for the largest ``k`` at which that selects ``k`` or more."""
     size = needs.shape[-1]
-    counts = histogram(needs.clamp(max=size + 1), size + 2).cumsum_(-1)
-    k = positions(counts)
-    return needs <= (k * (counts >= k)).amax(-1, keepdim=True)
+    if size == 0:
+        return needs > 0
+    if is_host(needs):
+        counts = histogram(needs.clamp(0, size + 1), size + 2).cumsum_(-1)
+        k = positions(counts)
+        return needs <= (k * (counts >= k)).amax(-1, keepdim=True)
+    k = torch.arange(1, size + 1, device=needs.device)
+    return needs <= torch.where(needs.sort(dim=-1).values <= k, k, 0).amax(-1, keepdim=True)
 
 
 def step_up(p_values: Tensor, level: float | Tensor) -> Tensor:
     """Benjamini-Hochberg at any positive ``level``: a number, or one for each row."""
     m = p_values.shape[-1]
-    if p_values.dim() > 1:
-        return self_consistent(required_discoveries(p_values, level, m))
-    candidates = p_values[p_values <= level * rounding_allowance(p_values.dtype)]
-    if len(candidates) == 0:
-        return torch.zeros_like(p_values, dtype=torch.bool)
-    selected = self_consistent(required_discoveries(candidates, level, m))
-    return p_values <= candidates.masked_fill_(~selected, -1).max()
+    if p_values.dim() == 1 and (array := host_array(p_values)) is not None and m:
+        factor = m / (float(level) * rounding_allowance(p_values.dtype))
+        return torch.from_numpy(step_up_array(array, factor))
+    return self_consistent(required_discoveries(p_values, level, m))
 
 
 def step_up_ranks(at_least: Tensor, table: Tensor, level: float | Tensor) -> Tensor:
@@ -48,39 +70,52 @@ def step_up_ranks(at_least: Tensor, table: Tensor, level: float | Tensor) -> Ten
     return self_consistent(lookup(needs.to(at_least.device), at_least))
 
 
-def rank_counts(ordered: Tensor, scores: Tensor, n_ranks: int) -> Tensor:
+def rank_counts(ordered: Tensor, scores: Tensor, n_ranks: int, kept: Kept | None = None) -> Tensor:
     """How many of the flat ``scores`` have each of the ranks ``1, ..., n_ranks``."""
-    n = len(ordered)
-    top = ordered[-n_ranks:]
-    below = counter(top, scores)
-    counts = torch.zeros(len(top) + 1, dtype=torch.int64, device=scores.device)
-    one = counts.new_ones(1)
-    # Filtering saves most of the CPU's work, but would cost an accelerator a sync a block.
-    prefilter = scores.device.type == "cpu" and 2 * n_ranks <= n
+    lowest = len(ordered) + 1 - n_ranks
+    if is_host(scores):
+        search = host_search(ordered.cpu(), comparable_dtype(scores.dtype), kept=kept)
+        flat = comparable(scores).numpy(force=True)
+        return torch.from_numpy(count_positions(search, flat, lowest, len(flat))[::-1].copy())
+    # The calibration is searched in the sorted scores: that counts ranks without an atomic.
+    falling = aligned(ordered[-n_ranks:], scores, up=False).flip(0)
+    not_above = torch.zeros(len(falling), dtype=torch.int64, device=scores.device)
     for block in scores.split(block_size(scores.device)):
-        candidates = block[exceeds(block, top[:1])] if prefilter else block
-        counts.scatter_add_(0, below(candidates).long(), one.expand(len(candidates)))
-    return counts.flip(0)[:n_ranks]
+        not_above += torch.searchsorted(comparable(block).sort().values, falling, right=True)
+    edges = [not_above.new_full((1,), len(scores)), not_above, not_above.new_zeros(1)]
+    return torch.cat(edges).diff().neg_()[:n_ranks]
 
 
-def last_selected_rank(counts: Tensor, table: Tensor, level: float, m: int) -> Tensor:
+def last_selected_rank(counts: Tensor, table: Tensor, level: float | Tensor, m: int) -> Tensor:
     """The highest rank that BH on ``m`` points selects, or 0, from the first ranks' counts."""
     needs = required_discoveries(table[: len(counts)], level, m).to(counts.device)
     passes = (counts.cumsum(0) >= needs) & (counts > 0)
     return ((positions(counts) + 1) * passes).max()
 
 
-def select_by_rank(ordered: Tensor, scores: Tensor, table: Tensor, level: float) -> Tensor:
-    """BH on the p-values ``table[rank - 1]``, which are never formed for one flat batch."""
-    if ordered.dim() > 1 or scores.dim() > 1:
-        return step_up_ranks(count_at_least(ordered, scores), table, level)
-    n_ranks = max(int((table <= level).sum()), 1)
-    # BH selects no more than these candidates, which rules most of their ranks out in turn.
-    n_candidates = int(exceeds(scores, ordered[-n_ranks:][:1]).count_nonzero())
-    needs = required_discoveries(table[:n_ranks], level, len(scores))
-    n_ranks = max(int((needs <= n_candidates).sum()), 1)
-    counts = rank_counts(ordered, scores, n_ranks)
+def select_by_rank(
+    ordered: Tensor, scores: Tensor, table: Tensor, level: float | Tensor, kept: Kept | None = None
+) -> Tensor:
+    """BH on the p-values ``table[rank - 1]``, in bounded memory for one large, flat batch."""
+    is_flat = ordered.dim() == 1 and scores.dim() == 1
+    if is_traced() or not is_flat or len(scores) <= block_size(scores.device):
+        return step_up_ranks(count_at_least(ordered, scores, kept), table, level)
+    counts = rank_counts(ordered, scores, len(ordered), kept)
     return flag_up_to(ordered, scores, last_selected_rank(counts, table, level, len(scores)))
+
+
+def select_on_host(calibration: Tensor, scores: Tensor, level: float) -> Tensor | None:
+    """Classical BH for flat CPU tensors, or None. Only the top of ``calibration`` is sorted."""
+    if calibration.dim() != 1 or scores.dim() != 1 or not is_host(calibration):
+        return None
+    if (flat := host_array(scores)) is None:
+        return None
+    values, n = aligned(calibration, scores, up=False).numpy(force=True), len(calibration)
+    # The scores below these all get the next rank, whose p-value is above the level already.
+    size = min(int(level * (n + 1)) + 2, n)
+    top = np.sort(np.partition(values, n - size)[n - size :])
+    selection = HostRanks(Search(top), np.arange(1, size + 2) / (n + 1)).select(flat, level)
+    return None if selection is None else torch.from_numpy(selection.mask)
 
 
 def flag_up_to(ordered: Tensor, scores: Tensor, rank: Tensor) -> Tensor:
@@ -92,14 +127,28 @@ def flag_up_to(ordered: Tensor, scores: Tensor, rank: Tensor) -> Tensor:
     return exceeds(scores, ordered[position]).logical_and_(rank.to(scores.device) > 0)
 
 
-def without_nans(scores: Tensor) -> Tensor:
+def without_nans(scores: Tensor, validate: bool) -> Tensor:
     """Make unchecked NaN scores the least anomalous, so that they are never selected."""
-    return scores.nan_to_num(nan=-math.inf, posinf=math.inf, neginf=-math.inf)
+    if (validate and not is_traced()) or not scores.is_floating_point():
+        return scores
+    return scores.masked_fill(scores.isnan(), -math.inf)
 
 
 def harmonic_number(m: int) -> float:
-    m_plus_one = torch.tensor(max(m, 1) + 1, dtype=torch.float64)
-    return max(float(m_plus_one.digamma()) + _EULER_GAMMA, 1.0)
+    if m < 100:
+        return math.fsum(1 / k for k in range(1, max(m, 1) + 1))
+    # The next term of the series is below 1e-18.
+    square = 1 / m**2
+    series = 1 / (2 * m) - square * (1 / 12 - square * (1 / 120 - square / 252))
+    return math.log(m) + _EULER_GAMMA + series
+
+
+def dependent_level(level: float, values: Tensor) -> float | Tensor:
+    """The level at which BH on the rows of ``values`` is Benjamini-Yekutieli."""
+    if not is_traced():
+        return level / harmonic_number(values.shape[-1])
+    # A graph's batch size is not known yet.
+    return level / (to_float64(positions(values)) + 1).reciprocal().sum().clamp(min=1)
 
 
 def storey_rank(n: int) -> int:
@@ -107,7 +156,12 @@ def storey_rank(n: int) -> int:
     return (n + 2) // 2
 
 
+def storey_adapted(level: float, n_large: Number, m: Number | float, n: int) -> Number:
+    """``level`` over the share of normal points that ``n_large`` large p-values suggest."""
+    return m / (1 + n_large) * (level * (1 - storey_rank(n) / (n + 1)))
+
+
 def storey_level(is_large: Tensor, level: float, n: int) -> Tensor:
-    """``level`` over the estimated share of normal points: shape ``(*, 1)``, float64."""
+    """:func:`storey_adapted` for each row: shape ``(*, 1)``, float64."""
     large = to_float64(is_large.sum(-1, keepdim=True))
-    return level * max(is_large.shape[-1], 1) * (1 - storey_rank(n) / (n + 1)) / (1 + large)
+    return storey_adapted(level, large, size_as_float(is_large.shape[-1], large.device), n)

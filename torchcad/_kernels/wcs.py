@@ -1,14 +1,17 @@
 """Weighted conformalized selection with one sort instead of one BH run a point."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from .._base.numerics import to_float64, uniform
+from .._base.host import is_host
+from .._base.numerics import has_float64, is_traced, size_as_float, to_float64, uniform
 from .._base.types import Pruning
-from .blocks import broadcast_rows, lookup, positions, run_starts, unsort
+from .blocks import broadcast_rows, lookup, positions, run_starts, running_max, unsort
 from .p_values import TailWeights
 from .ranks import count_below, exceeds
-from .step_up import required_discoveries, self_consistent
+from .step_up import NEVER, required_discoveries, self_consistent
 
 
 def sorted_wcs(
@@ -20,12 +23,21 @@ def sorted_wcs(
     pruning: Pruning,
     generator: torch.Generator | None,
     randomized_p_values: Tensor | None = None,
+    may_sync: bool = True,
 ) -> Tensor:
-    """:func:`wcs` against a calibration that is sorted and checked already."""
+    """:func:`wcs` against a calibration that is sorted and checked already.
+
+    It sorts only the candidates, unless picking them out would be a sync that is not allowed.
+    """
     scores, weights = broadcast_rows(ordered, scores)[1], broadcast_rows(ordered, weights)[1]
-    selected = torch.zeros(scores.shape, dtype=torch.bool, device=scores.device)
     if scores.numel() == 0:
-        return selected
+        return torch.zeros_like(scores, dtype=torch.bool)
+    among = partial(
+        wcs_among, m=scores.shape[-1], level=level, pruning=pruning, generator=generator
+    )
+    # Without float64 the sums run on the CPU, and then the less that crosses the better.
+    if is_traced() or not (may_sync or is_host(scores) or not has_float64(scores.device)):
+        return among(ordered, tail_weights, scores, weights, p_values=randomized_p_values)
     if randomized_p_values is None:
         may_pass = wcs_candidates(ordered, tail_weights, scores, level)
     else:
@@ -40,18 +52,14 @@ def sorted_wcs(
         index = may_pass.nonzero().squeeze(-1)
     else:
         index = scores.topk(int(may_pass.sum(-1).max()), sorted=False).indices
-    chosen = wcs_among(
+    chosen = among(
         ordered,
         tail_weights,
         scores.gather(-1, index),
         weights.gather(-1, index),
-        m=scores.shape[-1],
-        level=level,
-        pruning=pruning,
-        generator=generator,
         p_values=None if randomized_p_values is None else randomized_p_values.gather(-1, index),
     )
-    return selected.scatter_(-1, index, chosen)
+    return torch.zeros_like(scores, dtype=torch.bool).scatter_(-1, index, chosen)
 
 
 def _lowest_position(tail_weights: TailWeights, level: float, own: Tensor | float = 0) -> Tensor:
@@ -90,9 +98,9 @@ def wcs_among(
 
     # At or after a point's own position, BH passes at k exactly when its weight is tolerated.
     position = positions(own) + 1
-    bound = position.double() * (level / m)
+    bound = position.double() * (level / size_as_float(m, device))
     tolerated = (bound * tail[..., :1] - above) / (1 - bound)
-    envelope = tolerated.flip(-1).cummax(-1).values
+    envelope = running_max(tolerated.flip(-1))
     sizes = size - torch.searchsorted(envelope.contiguous(), own.contiguous())
     if p_values is None:
         kept = sizes >= position
@@ -104,5 +112,5 @@ def wcs_among(
     if pruning != "deterministic":
         shape = (*sizes.shape[:-1], 1 if pruning == "homogeneous" else size)
         sizes = (sizes * uniform(shape, device, generator)).ceil_().long()
-    chosen = self_consistent(sizes.masked_fill_(~kept, size + 1))
+    chosen = self_consistent(sizes.masked_fill_(~kept, NEVER))
     return unsort(chosen.to(scores.device), order)

@@ -288,6 +288,4 @@ def options_of(detector: ConformalDetector) -> RunOptions:
 
 
 def _take(labels: Labels | None, index: Tensor) -> Labels | None:
-    if isinstance(labels, list):
-        return [labels[row] for row in index.tolist()]
     return None if labels is None else labels[index]

@@ -8,7 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._base.module import decode_json, encode_json
+from .._base.module import decode_json, encode_json, place
+from .._base.numerics import CPU
 from .._base.types import Record
 
 
@@ -24,39 +25,74 @@ def member_ranks(group: dist.ProcessGroup | None) -> list[int]:
     return dist.get_process_group_ranks(group or dist.group.WORLD) if is_distributed() else [0]
 
 
-def all_sum(values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
-    total = values.clone()
-    if is_distributed():
-        dist.all_reduce(total, group=group)
-    return total
+def _carriers(group: dist.ProcessGroup | None) -> list[str]:
+    """The types of device whose tensors the group's backends take, as in "cpu:gloo,cuda:nccl"."""
+    return [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
+
+
+def _default_device(near: torch.device, group: dist.ProcessGroup | None) -> torch.device:
+    """A device of the same type on every rank, whatever each was given.
+
+    NCCL takes no CPU tensor: a rank that sent one would fail alone, and leave the others waiting.
+    """
+    carriers = _carriers(group)
+    if "cpu" in carriers:
+        return CPU
+    if near.type == carriers[0]:
+        return near
+    bound = getattr(group or dist.group.WORLD, "bound_device_id", None)
+    return bound or torch.device(carriers[0])  # without an index: the current one
 
 
 def _gather_equal(values: Tensor, group: dist.ProcessGroup | None) -> list[Tensor]:
-    if not is_distributed():
-        return [values]
     parts = [torch.empty_like(values) for _ in range(dist.get_world_size(group))]
     dist.all_gather(parts, values, group=group)
     return parts
+
+
+def _announce(
+    values: Tensor, group: dist.ProcessGroup | None
+) -> tuple[list[tuple[int, torch.dtype]], torch.device]:
+    """Every rank's length and dtype, and the device on which all of them send ``values``."""
+    default = _default_device(values.device, group)
+    can_stay = values.device.type != "cpu" and values.device.type in _carriers(group)
+    own = torch.tensor([len(values), _DTYPES.index(values.dtype), can_stay], device=default)
+    rows = torch.stack(_gather_equal(own, group)).tolist()
+    device = values.device if all(stays for *_, stays in rows) else default
+    return [(size, _DTYPES[code]) for size, code, _ in rows], device
+
+
+def all_sum(values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
+    """The sum of every rank's flat ``values``, on their device."""
+    if not is_distributed():
+        return values.clone()
+    total = values.to(_announce(values, group)[1], copy=True)
+    dist.all_reduce(total, group=group)
+    return total.to(values.device)
+
+
+def first_ranks(values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
+    """Rank 0's flat ``values``, bit for bit: adding zeros rounds nothing."""
+    return all_sum(values if own_rank(group) == 0 else torch.zeros_like(values), group)
 
 
 def gather_shards(values: Tensor, group: dist.ProcessGroup | None) -> list[Tensor]:
     """Every rank's flat ``values``, of any lengths, in one dtype that rounds none of them."""
     if not is_distributed():
         return [values]
-    dtypes = _DTYPES
-    own = torch.tensor([len(values), dtypes.index(values.dtype)], device=values.device)
-    shards = [
-        (size, dtypes[code]) for size, code in torch.stack(_gather_equal(own, group)).tolist()
-    ]
+    shards, device = _announce(values, group)
     # An empty shard's dtype is often a default, so it has no say.
     used = [dtype for size, dtype in shards if size] or [shards[0][1]]
     dtype = reduce(torch.promote_types, used)
     if dtype.is_floating_point and not all(kind.is_floating_point for kind in used):
         dtype = torch.float64
-    padded = values.new_zeros(max(1, *(size for size, _ in shards)), dtype=dtype)
+    padded = torch.zeros(max(1, *(size for size, _ in shards)), dtype=dtype, device=device)
     padded[: len(values)] = values
     parts = _gather_equal(padded.view(torch.uint8), group)
-    return [part.view(dtype)[:size] for part, (size, _) in zip(parts, shards, strict=True)]
+    return [
+        place(part.view(dtype)[:size], values.device)
+        for part, (size, _) in zip(parts, shards, strict=True)
+    ]
 
 
 _DTYPES = (
@@ -84,8 +120,9 @@ def agreement(device: torch.device, group: dist.ProcessGroup | None) -> Iterator
         failure = error
     message = None if failure is None else f"{type(failure).__name__}: {failure}"
     encoded = encode_json({"error": message, "same": report.same, "own": report.own})
-    shards = gather_shards(encoded.to(device), group) if is_distributed() else [encoded]
-    reports = [decode_json(shard) for shard in shards]
+    if is_distributed():
+        encoded = encoded.to(_default_device(device, group))
+    reports = [decode_json(shard) for shard in gather_shards(encoded, group)]
     if failure is not None:
         raise failure
     for rank, other in enumerate(reports):

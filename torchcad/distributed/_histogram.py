@@ -63,7 +63,8 @@ class RankHistogram(ExactModule):
     def update(self, scores: object) -> RankHistogram:
         """Count ``scores`` of any shape."""
         values = self._read(scores).reshape(-1)
-        return self._add(rank_counts(self._ordered, values, len(self._table)))
+        kept = self._layer.calibration.kept if self._ordered.is_cpu else None
+        return self._add(rank_counts(self._ordered, values, len(self._table), kept))
 
     def merge(self, other: RankHistogram) -> RankHistogram:
         """Add the counts of another histogram of the same calibration."""

@@ -7,26 +7,41 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._base.checks import check_scores, check_weights
+from .._base.checksum import checksum
 from .._base.containers import aligned, as_tensor, like
+from .._base.module import place
 from .._base.seeds import draw_seed, seeded
 from .._base.types import Numbers, Pruning
 from .._kernels.wcs import wcs_among, wcs_candidates
-from ..layer import ConformalLayer
+from ..layer import Calibration, ConformalLayer
 from ..layer._batch import Procedure, read_batch
 from ..scoring import is_conformal, is_randomized
-from ._collectives import agreement, gather_shards, is_distributed, own_rank
+from ._collectives import agreement, first_ranks, gather_shards, is_distributed, own_rank
 from ._histogram import RankHistogram
 
 
-def _device_of(scores: object) -> torch.device:
-    return scores.device if isinstance(scores, Tensor) else torch.device("cpu")
+def _device_of(scores: object, layer: ConformalLayer) -> torch.device:
+    """Where this rank works. A list, an array or an empty CPU tensor says nothing about that."""
+    if isinstance(scores, Tensor) and (scores.numel() or not scores.is_cpu):
+        return scores.device
+    return layer.calibration_scores.device
 
 
-def _read_shard(local_scores: Numbers) -> Tensor:
-    scores = check_scores(as_tensor(local_scores, "local_scores"), "local_scores")
-    if scores.dim() != 1:
-        raise ValueError(f"local_scores must have shape (m,), got {tuple(scores.shape)}")
-    return scores
+def _read_shard(values: Numbers, name: str = "local_scores") -> Tensor:
+    """One rank's samples. A column can only be those, since there are no rows of problems here."""
+    shard = check_scores(as_tensor(values, name), name, validate=name == "local_scores")
+    if shard.dim() == 2 and shard.shape[1] == 1:
+        return shard[:, 0]
+    if shard.dim() != 1:
+        raise ValueError(f"{name} must have shape (m,) or (m, 1), got {tuple(shard.shape)}")
+    return shard
+
+
+def _identity(calibration: Calibration) -> int:
+    """Equal on ranks that were calibrated alike. CUDA's float cumsum may differ between them."""
+    if calibration.weights is None:
+        return calibration.identity
+    return checksum([calibration.scores, calibration.weights])
 
 
 def calibrate(
@@ -47,11 +62,11 @@ def calibrate(
         group: The process group; the default one if None.
         generator: The source of the ``"mc"`` band's draws. Rank 0's decides.
     """
-    generator = generator or layer.generator
-    with agreement(_device_of(local_scores), group) as report:
+    generator, device = generator or layer.generator, _device_of(local_scores, layer)
+    with agreement(device, group) as report:
         scores = _read_shard(local_scores)
         if weights is not None:
-            weights = as_tensor(aligned(weights, local_scores, "weights"), "weights")
+            weights = _read_shard(aligned(weights, local_scores, "weights"), "weights")
             weights = check_weights(weights, scores, "weights")[1]
         report.same["the estimation"] = repr(layer.estimation)
         report.same["the use of weights"] = weights is not None
@@ -60,9 +75,9 @@ def calibrate(
     if "seed" in report.own:
         generator = seeded(report.everyone[0]["seed"])
     if weights is not None:
-        weights = torch.cat(gather_shards(as_tensor(weights, "weights"), group))
+        weights = torch.cat(gather_shards(place(as_tensor(weights, "weights"), device), group))
     return layer.calibrate(
-        torch.cat(gather_shards(scores, group)), weights=weights, generator=generator
+        torch.cat(gather_shards(place(scores, device), group)), weights=weights, generator=generator
     )
 
 
@@ -96,7 +111,8 @@ def select(
         tensor([False,  True])
     """
     generator, weighted = generator or layer.generator, weights is not None
-    with agreement(_device_of(local_scores), group) as report:
+    device = _device_of(local_scores, layer)
+    with agreement(device, group) as report:
         calibration, estimation = layer.calibration, layer.estimation
         level = Procedure(alpha, "bh", pruning).check(estimation, weighted=weighted, grouped=False)
         if is_randomized(estimation) or not is_conformal(estimation) or calibration.groups:
@@ -106,32 +122,37 @@ def select(
                 "that all processes share"
             )
         calibration.require_flat("distributed.select")
-        weights = aligned(weights, local_scores, "weights")
-        _, scores, own_weights, *_ = read_batch(calibration, _read_shard(local_scores), weights)
-        report.same |= {"the calibration": calibration.identity, "alpha": level, "pruning": pruning}
+        if weights is not None:
+            weights = _read_shard(aligned(weights, local_scores, "weights"), "weights")
+        shard, shape = _read_shard(local_scores), as_tensor(local_scores, "local_scores").shape
+        _, scores, own_weights, *_ = read_batch(calibration, shard, weights)
+        report.same["the calibration"] = _identity(calibration)
+        report.same |= {"alpha": level, "pruning": pruning}
         report.own["size"] = len(scores)
         if is_distributed() and weighted and pruning != "deterministic":
             report.own["seed"] = draw_seed(generator)
 
     ordered, tail_weights = calibration.scores, calibration.tail_weights
     if tail_weights is None or own_weights is None:
-        counts = RankHistogram(layer).to(scores.device).update(scores).all_reduce(group)
-        return like(counts.select(scores, alpha), local_scores)
+        counts = RankHistogram(layer).to(device).update(scores).all_reduce(group)
+        return like(counts.select(scores, alpha).view(shape), local_scores)
 
     if "seed" in report.own:
         generator = seeded(report.everyone[0]["seed"])
+    # Every rank repeats the same decision, so all must start from the same bits.
+    tail_weights = tail_weights._replace(tail=first_ranks(place(tail_weights.tail, device), group))
     selected = wcs_candidates(ordered, tail_weights, scores, level)
     index = selected.nonzero().squeeze(-1)
-    shards = gather_shards(scores[index], group)
+    shards = gather_shards(place(scores[index], device), group)
     chosen = wcs_among(
         ordered,
         tail_weights,
         torch.cat(shards),
-        torch.cat(gather_shards(own_weights[index], group)),
+        torch.cat(gather_shards(place(own_weights[index], device), group)),
         m=max(sum(other["size"] for other in report.everyone), 1),
         level=level,
         pruning=pruning,
         generator=generator,
     )
     own = chosen.split([len(shard) for shard in shards])[own_rank(group)]
-    return like(selected.scatter_(0, index, own), local_scores)
+    return like(selected.scatter_(0, index, own.to(selected.device)).view(shape), local_scores)

@@ -8,10 +8,12 @@ from .._kernels.blocks import broadcast_rows
 from .._kernels.p_values import (
     TailWeights,
     mark_unchecked_nans,
+    p_values_on_host,
     sort_weighted,
     sorted_p_values,
     sum_tail_weights,
 )
+from .._kernels.ranks import sorted_values
 from .._kernels.sequential import ranked_after
 
 
@@ -49,7 +51,9 @@ def p_values(
     """
     calibration, scores = checks.check_pair(calibration, scores, validate=validate, min_dims=0)
     if calibration_weights is None and weights is None:
-        ordered, tail_weights = calibration.sort(dim=-1).values, None
+        if not randomized and (result := p_values_on_host(calibration, scores)) is not None:
+            return result
+        ordered, tail_weights = sorted_values(calibration), None
     else:
         ordered, tail_weights, scores, weights = prepare_weighted(
             calibration, scores, calibration_weights, weights, validate
@@ -100,8 +104,10 @@ def sequential_p_values(
     """
     scores = checks.check_scores(scores, "scores", min_dims=1)
     if history is None:
+        checks.warn_of_column(scores, "scores", "sequential_p_values")
         return ranked_after([], scores, generator)
     history = checks.check_scores(history, "history", min_dims=1)
+    checks.warn_of_column(scores, "scores", "sequential_p_values", history)
     checks.check_broadcast(history, scores)
     scores = broadcast_rows(history, scores)[1]
     return ranked_after([history.sort(dim=-1).values], scores, generator)

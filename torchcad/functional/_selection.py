@@ -7,14 +7,27 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.numerics import to_device, to_float64, widest_float, with_slack
+from .._base.numerics import (
+    SLACK,
+    rounding_allowance,
+    to_device,
+    to_float64,
+    widest_float,
+    with_slack,
+)
 from .._base.types import Pruning
 from .._kernels import step_up
-from .._kernels.blocks import histogram, positions, unsort
-from .._kernels.p_values import classical_grid, sorted_p_values
-from .._kernels.ranks import count_at_least
+from .._kernels.blocks import histogram, positions, running_max, unsort
+from .._kernels.p_values import classical_grid, mark_unchecked_nans, sorted_p_values
+from .._kernels.ranks import count_at_least, sorted_values
 from .._kernels.wcs import sorted_wcs
 from ._p_values import prepare_weighted
+
+
+def _read_families(p_values: Tensor, call: str, validate: bool) -> Tensor:
+    p_values = checks.check_p_values(p_values, validate=validate)
+    checks.warn_of_column(p_values, "p_values", call)
+    return p_values
 
 
 def bh(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
@@ -37,7 +50,7 @@ def bh(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
         tensor([ True, False,  True])
     """
     level = with_slack(checks.check_probability(alpha, "alpha"))
-    return step_up.step_up(checks.check_p_values(p_values, validate=validate), level)
+    return step_up.step_up(_read_families(p_values, "bh", validate), level)
 
 
 def select(calibration: Tensor, scores: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
@@ -57,11 +70,16 @@ def select(calibration: Tensor, scores: Tensor, alpha: float, *, validate: bool 
         tensor([False,  True,  True])
     """
     level = with_slack(checks.check_probability(alpha, "alpha"))
-    calibration, scores = checks.check_pair(calibration, scores, validate=validate)
-    if not validate and scores.is_floating_point():
-        scores = step_up.without_nans(scores)
+    calibration = checks.check_calibration(calibration, validate=validate)
+    # The route for the CPU finds a NaN score without a pass of its own, and then declines.
+    calibration, scores = checks.check_pair(calibration, scores, validate=False)
+    checks.warn_of_column(scores, "scores", "select", calibration)
+    if (selected := step_up.select_on_host(calibration, scores, level)) is not None:
+        return selected
+    checks.check_scores(scores, "scores", validate=validate)
+    scores = step_up.without_nans(scores, validate)
     table = classical_grid(calibration.shape[-1], scores.device)
-    return step_up.select_by_rank(calibration.sort(dim=-1).values, scores, table, level)
+    return step_up.select_by_rank(sorted_values(calibration), scores, table, level)
 
 
 def by(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
@@ -74,8 +92,8 @@ def by(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
         tensor([ True, False, False])
     """
     level = with_slack(checks.check_probability(alpha, "alpha"))
-    p_values = checks.check_p_values(p_values, validate=validate)
-    return step_up.step_up(p_values, level / step_up.harmonic_number(p_values.shape[-1]))
+    p_values = _read_families(p_values, "by", validate)
+    return step_up.step_up(p_values, step_up.dependent_level(level, p_values))
 
 
 def storey_bh(
@@ -99,7 +117,7 @@ def storey_bh(
     """
     level = with_slack(checks.check_probability(alpha, "alpha"))
     n = checks.check_integer(n_calibration, "n_calibration")
-    p_values = checks.check_p_values(p_values, validate=validate)
+    p_values = _read_families(p_values, "storey_bh", validate)
     # Half a grid step below lambda, so that rounding cannot move a p-value across it.
     is_large = ~(p_values < (step_up.storey_rank(n) - 0.5) / (n + 1))
     return step_up.step_up(
@@ -110,16 +128,34 @@ def storey_bh(
 def adjusted_p_values(p_values: Tensor, *, validate: bool = True) -> Tensor:
     """The smallest ``alpha`` at which :func:`bh` selects each point, shape ``(*, m)``.
 
+    ``adjusted_p_values(p) <= alpha`` is ``bh(p, alpha)``, also where the two sides are equal on
+    paper, so the values lean down by the rounding error of ``p_values``.
+
     Example:
         >>> adjusted_p_values(torch.tensor([0.125, 0.75, 0.25])).tolist()
         [0.375, 0.75, 0.375]
     """
-    p_values = checks.check_p_values(p_values, validate=validate)
+    p_values = _read_families(p_values, "adjusted_p_values", validate)
     m = p_values.shape[-1]
     falling, order = p_values.to(widest_float(p_values.device)).sort(dim=-1, descending=True)
     scaled = (falling * m / (m - positions(falling))).nan_to_num_(nan=1.0)
-    adjusted = scaled.cummin(-1).values.clamp_(max=1).masked_fill_(falling.isnan(), torch.nan)
-    return unsort(adjusted, order)
+    adjusted = _lean_down(-running_max(-scaled), rounding_allowance(p_values.dtype))
+    return unsort(adjusted.clamp_(max=1).masked_fill_(falling.isnan(), torch.nan), order)
+
+
+def _lean_down(adjusted: Tensor, allowance: float) -> Tensor:
+    """Put each value at or below the level that it equals on paper, as the slack does in BH.
+
+    Taking the whole slack off would spoil the last four digits of every value. So only a value
+    within the slack of a short decimal, as levels are, becomes that decimal, and the others lose
+    just the error of the arithmetic.
+    """
+    error, scale = 4 * torch.finfo(adjusted.dtype).eps, adjusted.new_full((), 1e6)
+    decimal = (adjusted * scale).round_().div_(scale)
+    is_near = (decimal <= adjusted * (1 + error)) & (
+        adjusted <= decimal * (allowance * (1 + max(SLACK, error)))
+    )
+    return torch.where(is_near, decimal, adjusted / (allowance * (1 + error)))
 
 
 def wcs(
@@ -163,15 +199,18 @@ def wcs(
     level = with_slack(checks.check_probability(alpha, "alpha"))
     checks.check_choice(pruning, "pruning", get_args(Pruning))
     calibration, scores = checks.check_pair(calibration, scores, validate=validate)
+    checks.warn_of_column(scores, "scores", "wcs", calibration)
     ordered, tail_weights, scores, weights = prepare_weighted(
         calibration, scores, calibration_weights, weights, validate
     )
-    if not validate and scores.is_floating_point():
-        scores = step_up.without_nans(scores)
     p_values = None
     if randomized:
         p_values = sorted_p_values(ordered, scores, tail_weights, weights, True, generator)
-    return sorted_wcs(ordered, tail_weights, scores, weights, level, pruning, generator, p_values)
+        p_values = mark_unchecked_nans(p_values, scores, validate)
+    scores = step_up.without_nans(scores, validate)
+    return sorted_wcs(
+        ordered, tail_weights, scores, weights, level, pruning, generator, p_values, validate
+    )
 
 
 def e_values(calibration: Tensor, scores: Tensor, alpha_bh: float) -> Tensor:
@@ -194,8 +233,9 @@ def e_values(calibration: Tensor, scores: Tensor, alpha_bh: float) -> Tensor:
     """
     level = with_slack(checks.check_probability(alpha_bh, "alpha_bh"))
     calibration, scores = checks.check_pair(calibration, scores)
+    checks.warn_of_column(scores, "scores", "e_values", calibration)
     n, m, device = calibration.shape[-1], scores.shape[-1], scores.device
-    ordered = calibration.sort(dim=-1).values
+    ordered = sorted_values(calibration)
     at_least = count_at_least(ordered, scores)
     # T matters only through the number of calibration scores that reach it. Ties skip some numbers.
     is_attained = histogram(count_at_least(ordered, ordered), n + 1).to(device) > 0
@@ -217,9 +257,12 @@ def e_bh(e_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
     """
     level = with_slack(checks.check_probability(alpha, "alpha"))
     values = checks.check_real_tensor(e_values, "e_values", min_dims=1)
-    values = values.to(widest_float(values.device))
+    checks.warn_of_column(values, "e_values", "e_bh")
+    dtype = widest_float(values.device)
+    if values.is_floating_point() and dtype == torch.float64:
+        level *= rounding_allowance(values.dtype)  # widening hides how they were rounded
+    values = values.to(dtype)
     if checks.should_check(values, validate):
         checks.check_range(values, "e_values", math.inf, "non-negative")
-    return step_up.step_up(
-        values.abs().reciprocal_(), level
-    )  # abs: the reciprocal of -0.0 is negative
+    # abs: the reciprocal of -0.0 is negative
+    return step_up.step_up(values.abs().reciprocal_(), level)

@@ -19,7 +19,10 @@ from .._kernels.p_values import banded_p_values, mark_unchecked_nans, sorted_p_v
 from .._kernels.ranks import count_at_least, exceeds
 from .._kernels.wcs import sorted_wcs
 from ._calibration import Calibration
+from ._direct import direct_p_values, direct_select
 from ._labels import look_up_codes, read_labels
+
+_METHODS, _PRUNINGS = get_args(Method), get_args(Pruning)
 
 
 class Procedure(NamedTuple):
@@ -30,8 +33,8 @@ class Procedure(NamedTuple):
     def check(self, estimation: scoring.Estimation, *, weighted: bool, grouped: bool) -> float:
         """Refuse what has no guarantee. Returns the level, with its slack."""
         level = with_slack(checks.check_probability(self.alpha, "alpha"))
-        checks.check_choice(self.method, "method", get_args(Method))
-        checks.check_choice(self.pruning, "pruning", get_args(Pruning))
+        checks.check_choice(self.method, "method", _METHODS)
+        checks.check_choice(self.pruning, "pruning", _PRUNINGS)
         if self.method == "storey" and (weighted or grouped or estimation != scoring.Empirical()):
             cause = "weights" if weighted else "groups" if grouped else repr(estimation)
             raise ValueError(
@@ -52,11 +55,13 @@ class ScoredBatch(NamedTuple):
 
     def p_values(self, generator: torch.Generator | None) -> Tensor:
         calibration, scores, weights, codes, is_checked = self
+        if isinstance(direct := direct_p_values(calibration, scores), Tensor):
+            return direct
         ordered, groups, buffers = calibration.scores, calibration.groups, calibration.buffers
-        randomized = scoring.is_randomized(calibration.estimation)
+        randomized, kept = scoring.is_randomized(calibration.estimation), calibration.kept
         generator = None if torch.compiler.is_compiling() else generator
         if isinstance(calibration.estimation, scoring.ConditionalEmpirical):
-            result = banded_p_values(ordered, scores, buffers.band)
+            result = banded_p_values(ordered, scores, buffers.band, kept)
             if randomized:
                 result = break_ties(ordered, scores, buffers.band, result, generator)
         elif isinstance(calibration.estimation, scoring.Probabilistic):
@@ -65,11 +70,11 @@ class ScoredBatch(NamedTuple):
             )
         elif groups is not None and codes is not None:
             result = grouped_p_values(
-                ordered, groups, scores, codes.clamp(min=0), randomized, generator
+                ordered, groups, scores, codes.clamp(min=0), randomized, generator, kept
             ).masked_fill_(codes < 0, torch.nan)
         else:
             tail = calibration.tail_weights
-            result = sorted_p_values(ordered, scores, tail, weights, randomized, generator)
+            result = sorted_p_values(ordered, scores, tail, weights, randomized, generator, kept)
         return mark_unchecked_nans(result, scores, is_checked)
 
     def select(
@@ -80,22 +85,25 @@ class ScoredBatch(NamedTuple):
     ) -> Tensor:
         """Select by the cheapest exact route. Pass ``p_values`` if they are known already."""
         calibration, scores, weights, codes, is_checked = self
-        ordered, estimation, m = calibration.scores, calibration.estimation, scores.shape[-1]
+        ordered, estimation, kept = calibration.scores, calibration.estimation, calibration.kept
         level = procedure.check(estimation, weighted=weights is not None, grouped=codes is not None)
-        level = level / step_up.harmonic_number(m) if procedure.method == "by" else level
+        direct = direct_select(calibration, scores, level, procedure.method, is_checked)
+        if isinstance(direct, Tensor):
+            return direct
+        generator = None if torch.compiler.is_compiling() else generator
+        used = step_up.dependent_level(level, scores) if procedure.method == "by" else level
         if ordered.dim() == 1:
             checks.check_not_a_column(scores, "select")
-        ranked = (
-            scores if is_checked or not scores.is_floating_point() else step_up.without_nans(scores)
-        )
+        checks.warn_of_column(scores, "scores", "select", ordered)
+        ranked = step_up.without_nans(scores, is_checked)
         table, tail = calibration.rank_table, calibration.tail_weights
         if table is not None and procedure.method == "storey":
-            at_least = count_at_least(ordered, ranked)
+            at_least = count_at_least(ordered, ranked, kept)
             is_large = at_least >= step_up.storey_rank(calibration.size) - 1
             adapted = step_up.storey_level(is_large, level, calibration.size)
             selected = step_up.step_up_ranks(at_least, table, adapted)
         elif table is not None:
-            selected = step_up.select_by_rank(ordered, ranked, table, level)
+            selected = step_up.select_by_rank(ordered, ranked, table, used, kept)
         elif (
             tail
             and weights is not None
@@ -106,13 +114,15 @@ class ScoredBatch(NamedTuple):
             if scoring.is_randomized(estimation):
                 drawn = self.p_values(generator) if p_values is None else p_values
             pruning = procedure.pruning
-            selected = sorted_wcs(ordered, tail, ranked, weights, level, pruning, generator, drawn)
+            selected = sorted_wcs(
+                ordered, tail, ranked, weights, level, pruning, generator, drawn, is_checked
+            )
         else:
             p_values = self.p_values(generator) if p_values is None else p_values
-            selected = step_up.step_up(p_values, level)
+            selected = step_up.step_up(p_values, used)
         has_floor = scoring.is_conformal(estimation) and not scoring.is_randomized(estimation)
         if is_checked and has_floor and "floor" not in calibration.warned and not selected.any():
-            self._explain_empty(level, table, p_values)
+            self._explain_empty(float(used), table, p_values)
         return selected
 
     def at_resolution_floor(self) -> Tensor:
@@ -145,7 +155,7 @@ def read_batch(
     min_dims: int = 0,
 ) -> ScoredBatch:
     """Check a call's arguments against each other and against ``calibration``."""
-    values = as_tensor(scores, "scores")
+    values, validate = as_tensor(scores, "scores"), validate and not is_traced()
     values = checks.check_scores(values, "scores", validate=validate, min_dims=min_dims)
     checks.check_broadcast(calibration.scores, values)
     checks.check_both_or_neither(calibration.weights is not None, weights is not None, "weights")
@@ -159,8 +169,8 @@ def read_batch(
             validate=validate,
         )
     if groups is not None:
-        known = list(calibration.group_names) or calibration.buffers.group_labels
+        known = calibration.group_names or calibration.buffers.group_labels
         labels = read_labels(aligned(groups, scores, "groups"), values.shape)
-        codes = look_up_codes(labels, known, validate=validate and not is_traced())
+        codes = look_up_codes(labels, known, validate=validate, kept=calibration.kept)
         codes = codes.to(values.device).expand(values.shape)
     return ScoredBatch(calibration, values, own, codes, validate)

@@ -11,21 +11,25 @@ from torch import Tensor
 from .._base.checks import check_calibration, check_calibration_weights, check_not_a_column
 from .._base.checksum import checksum
 from .._base.containers import aligned, as_tensor
+from .._base.host import is_host
 from .._base.module import encode_json, place
+from .._base.numerics import is_traced
 from .._base.types import Groups, Numbers
 from .._base.warnings import warn
-from .._kernels.blocks import unsort
 from .._kernels.groups import GroupIndex, index_groups
+from .._kernels.host_ranks import HostRanks
+from .._kernels.host_search import Kept
 from .._kernels.kernel_estimate import kernel_table
 from .._kernels.p_values import TailWeights, classical_grid, sum_tail_weights
+from .._kernels.ranks import host_search, sorted_values
 from ..functional import conditional_band
 from ..scoring import (
     ConditionalEmpirical,
-    Empirical,
     Estimation,
     Probabilistic,
     check_supports,
     identifying_params,
+    is_conformal,
     is_randomized,
 )
 from ._labels import learn_codes, read_labels
@@ -49,7 +53,7 @@ class Buffers(NamedTuple):
     kernel_starts: Tensor
     kernel_bounds: Tensor
     kernel_log_p: Tensor
-    calibration_order: Tensor  # where each sorted score stood when it was given
+    calibration_unsorted: Tensor  # the scores as they were given
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,16 +87,17 @@ class Calibration:
         return self.buffers.calibration_weights if self.buffers.weight_tail.numel() else None
 
     @property
-    def order(self) -> Tensor | None:
-        """The position that each of ``scores`` was given at. Release 0.1 did not store it."""
-        return self.buffers.calibration_order if self.buffers.calibration_order.numel() else None
-
-    @property
     def unsorted_scores(self) -> Tensor | None:
-        """The scores in the order that they were given in, if that is known."""
-        return (
-            None if self.order is None else unsort(self.scores, self.order.to(self.scores.device))
-        )
+        """The scores in the order that they were given in. Release 0.1 did not store it."""
+        given = self.buffers.calibration_unsorted
+        return given if given.numel() else None
+
+    @cached_property
+    def order(self) -> Tensor | None:
+        """The position that each of ``scores`` was given at, if that is known."""
+        # Sorting with positions takes three times as long, so `calibrate` leaves it to this.
+        given = self.unsorted_scores
+        return None if given is None else given.argsort(dim=-1, stable=True)
 
     @property
     def tail_weights(self) -> TailWeights | None:
@@ -111,13 +116,44 @@ class Calibration:
         return checksum([*self.buffers[:12], settings])
 
     @property
+    def has_ranks(self) -> bool:
+        """Whether a score's rank alone decides its p-value."""
+        if not is_conformal(self.estimation) or is_randomized(self.estimation):
+            return False
+        return not (self.buffers.weight_tail.numel() or self.buffers.group_keys.numel())
+
+    @property
     def rank_table(self) -> Tensor | None:
         """The p-value of each rank, if the rank alone decides it."""
-        if isinstance(self.estimation, ConditionalEmpirical):
-            return None if is_randomized(self.estimation) else self.buffers.band
-        if self.estimation != Empirical() or self.tail_weights or self.groups:
+        if not self.has_ranks:
             return None
+        if isinstance(self.estimation, ConditionalEmpirical):
+            return self.buffers.band
         return classical_grid(self.size, self.scores.device)
+
+    @property
+    def kept(self) -> Kept | None:
+        """The CPU routes' tables, which are built when first needed. A graph has none."""
+        return None if is_traced() else self._kept
+
+    @cached_property
+    def _kept(self) -> Kept:
+        return Kept()
+
+    def host_ranks(self, dtype: torch.dtype) -> HostRanks | None:
+        """The CPU route for scores of ``dtype``, if this calibration has one. Not for graphs."""
+        ranks: HostRanks | None = self._kept.get(dtype)
+        if ranks is not None or not self._ranks_on_host:
+            return ranks
+        search, band = host_search(self.scores, dtype, kept=self._kept), self.buffers.band
+        if isinstance(self.estimation, ConditionalEmpirical):
+            ranks = HostRanks(search, band.numpy(force=True).copy())
+            return self._kept.put(dtype, ranks, self.scores, band)
+        return self._kept.put(dtype, HostRanks(search), self.scores)
+
+    @property
+    def _ranks_on_host(self) -> bool:
+        return self.has_ranks and self.scores.dim() == 1 and is_host(self.scores)
 
     def require_ranks(self, purpose: str) -> Tensor:
         """:attr:`rank_table`, or an error that says why ``purpose`` cannot have one."""
@@ -173,7 +209,10 @@ def build_calibration(
     if weights is not None:
         given = as_tensor(aligned(weights, scores, "weights"), "weights")
         values, given = check_calibration_weights(given, values, "weights", validate=validate)
-    ordered, order = values.sort(dim=-1, stable=True)
+    if weights is None and groups is None:
+        ordered = sorted_values(values)
+    else:
+        ordered, order = values.sort(dim=-1, stable=True)
     if weights is not None:
         parts["calibration_weights"] = given.gather(-1, order)
         parts["weight_tail"], parts["weight_unit"] = sum_tail_weights(parts["calibration_weights"])
@@ -195,6 +234,7 @@ def build_calibration(
         own = None if weights is None else parts["calibration_weights"]
         table = kernel_table(ordered, own, width, estimation.kernel)
         parts |= {f"kernel_{name}": part for name, part in table._asdict().items()}
-    parts["calibration_scores"], parts["calibration_order"] = ordered, order
-    placed = (place(part, values.device) for part in parts.values())
+    parts["calibration_scores"], parts["calibration_unsorted"] = ordered, values.clone()
+    device = values.device
+    placed = (part if part.device == device else place(part, device) for part in parts.values())
     return Calibration(Buffers(*placed), estimation, tuple(names))

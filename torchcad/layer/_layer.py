@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from .._kernels.ranks import rank_threshold
 from ..scoring import ESTIMATIONS, Empirical, Estimation, resolve_estimation
 from ._batch import Procedure, read_batch
 from ._calibration import Buffers, Calibration, Origin, build_calibration
+from ._direct import direct_p_value, direct_p_values, direct_select
 
 
 class ConformalLayer(ExactModule):
@@ -46,7 +47,7 @@ class ConformalLayer(ExactModule):
     calibration_scores: Tensor
     _view: Calibration | None = None
     _origin: Origin = "held_out"
-    _optional_buffers = ("calibration_order",)
+    _optional_buffers = ("calibration_unsorted",)
 
     def __init__(
         self,
@@ -71,21 +72,30 @@ class ConformalLayer(ExactModule):
     @property
     def calibration(self) -> Calibration:
         """The sorted scores, weights and groups, and where they came from."""
-        view = self._view
+        view, traced = self._view, is_traced()
         # The buffers are the truth: torch replaces them when it moves, copies or traces a module.
-        if is_traced() or view is None or view.scores is not self._buffers["calibration_scores"]:
-            buffers = Buffers(*[getattr(self, name) for name in Buffers._fields])
+        if traced or view is None or view.buffers[0] is not self._buffers["calibration_scores"]:
+            # One copy, so that another thread's `calibrate` is seen whole or not at all.
+            found = (
+                {x: getattr(self, x) for x in Buffers._fields} if traced else self._buffers.copy()
+            )
+            buffers = Buffers(*[cast(Tensor, found[name]) for name in Buffers._fields])
             view = Calibration(buffers, self._estimation, tuple(self._group_names), self._origin)
-            if not is_traced():
+            if view.scores.numel() == 0:
+                raise RuntimeError("the layer is not calibrated: call calibrate(scores) first")
+            if not traced:
                 self._view = view
-        if view.scores.numel() == 0:
-            raise RuntimeError("the layer is not calibrated: call calibrate(scores) first")
         return view
 
     @calibration.setter
     def calibration(self, view: Calibration) -> None:
-        self._estimation, self._group_names = view.estimation, view.group_names
-        self._origin, self._view = view.origin, view
+        # Module.__setattr__ is slow, and between its calls another thread would see a mixture.
+        vars(self).update(
+            _estimation=view.estimation,
+            _group_names=view.group_names,
+            _origin=view.origin,
+            _view=view if view.scores.numel() else None,
+        )
         self._replace_buffers(view.buffers._asdict())
 
     def extra_repr(self) -> str:
@@ -113,10 +123,9 @@ class ConformalLayer(ExactModule):
         )
         device = built.scores.device
         device = device if isinstance(scores, Tensor) else self._home or device
-        self.calibration = replace(
-            built, buffers=Buffers(*(place(x, device) for x in built.buffers))
-        )
-        self._home = device
+        if device != built.scores.device:
+            built = replace(built, buffers=Buffers(*(place(x, device) for x in built.buffers)))
+        self.calibration, self._home = built, device
         return self
 
     @rowwise
@@ -129,7 +138,16 @@ class ConformalLayer(ExactModule):
         generator: torch.Generator | None = None,
     ) -> object:
         """The p-values of ``scores``, which may have any shape."""
-        batch = read_batch(self.calibration, scores, weights, groups, validate=self.validate)
+        calibration = self.calibration
+        if weights is None and groups is None:
+            direct = (
+                direct_p_value(calibration, scores)
+                if type(scores) is float
+                else direct_p_values(calibration, scores)
+            )
+            if direct is not None:
+                return direct
+        batch = read_batch(calibration, scores, weights, groups, validate=self.validate)
         return like(batch.p_values(generator or self.generator), scores)
 
     if TYPE_CHECKING:
@@ -158,10 +176,13 @@ class ConformalLayer(ExactModule):
             pruning: For WCS; see :func:`torchcad.functional.wcs`.
             generator: The source of random ties and pruning.
         """
-        batch = read_batch(
-            self.calibration, scores, weights, groups, validate=self.validate, min_dims=1
-        )
-        procedure = Procedure(alpha, method, pruning)
+        calibration, procedure = self.calibration, Procedure(alpha, method, pruning)
+        if weights is None and groups is None:
+            level = procedure.check(calibration.estimation, weighted=False, grouped=False)
+            direct = direct_select(calibration, scores, level, method, self.validate)
+            if direct is not None:
+                return direct
+        batch = read_batch(calibration, scores, weights, groups, validate=self.validate, min_dims=1)
         return like(batch.select(procedure, generator or self.generator), scores)
 
     def threshold(self, alpha: float) -> Tensor:

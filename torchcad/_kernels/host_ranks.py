@@ -1,0 +1,162 @@
+"""p-values and Benjamini-Hochberg on flat NumPy arrays, where a score's rank decides all."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.host import has_nan
+from .._base.types import Array
+from .host_search import BLOCK, Search, map_blocks
+
+_WORTH_A_HISTOGRAM = 1024  # fewer values are sorted sooner
+_CACHED_RANKS = 2**16  # beyond this, a division is cheaper than a look-up
+_PASS_BLOCK = 2**18  # for passes that do little with each score
+_MARGIN = 1 + 1e-9  # makes a first cut sure to keep all that the exact comparison would
+
+
+def largest_passing(needs: Array) -> int:
+    """The largest ``k`` such that ``k`` or more of the flat ``needs`` are at most ``k``."""
+    size = len(needs)
+    if size <= _WORTH_A_HISTOGRAM:
+        ordered = needs.copy()
+        ordered.sort()
+        (passing,) = (ordered <= np.arange(1, size + 1)).nonzero()
+        return int(passing[-1]) + 1 if len(passing) else 0
+    counts = np.bincount(np.ceil(needs.clip(0, size + 1)).astype(np.intp), minlength=size + 1)
+    return int((counts[: size + 1].cumsum() >= np.arange(size + 1)).nonzero()[0][-1])
+
+
+def step_up_array(p_values: Array, factor: float) -> Array:
+    """BH on flat ``p_values``, where ``p`` needs ``p * factor`` discoveries."""
+    most = len(p_values)
+    if most > BLOCK:  # BH selects no more than these, which rules most of them out in turn
+        most = int(np.count_nonzero(p_values <= most / factor * _MARGIN))
+    (index,) = (p_values <= most / factor * _MARGIN).nonzero()
+    return _mask(len(p_values), index, np.multiply(p_values[index], factor, dtype=np.float64))[0]
+
+
+def _mask(m: int, index: Array, needs: Array) -> tuple[Array, int]:
+    """The selection among ``m`` points, and its size, from the candidates at ``index``."""
+    mask = np.zeros(m, np.bool_)
+    if size := len(index) and largest_passing(needs):
+        mask[index] = needs <= size
+    return mask, size
+
+
+def count_positions(search: Search, flat: Array, lowest: int, expected: int) -> Array:
+    """How many scores have each position from ``lowest`` up, about ``expected`` in all."""
+    n = len(search.ordered)
+    search.expect(expected)
+    # The results of a round are held together, so a round is of bounded length.
+    size = max(_PASS_BLOCK, 2 * (n - lowest))
+    counts = np.zeros(n + 1 - lowest, np.int64)
+    for start in range(0, len(flat), 64 * _PASS_BLOCK):
+        part = flat[start : start + 64 * _PASS_BLOCK]
+
+        def count(block: slice, part: Array = part) -> Array:
+            scores = part[block]
+            if lowest:
+                scores = scores.take((scores > search.ordered[lowest - 1]).nonzero()[0])
+            pieces = range(0, len(scores) or 1, BLOCK)
+            found = np.concatenate([search.find(scores[at : at + BLOCK]) for at in pieces])
+            found -= lowest
+            return np.bincount(found)
+
+        for found in map_blocks(count, len(part), size):
+            counts[: len(found)] += found
+    return counts
+
+
+class Selection(NamedTuple):
+    mask: Array
+    n_extreme: int  # if nothing is selected, the number of scores above all calibration scores
+
+
+class HostRanks:
+    """The whole way from flat scores to results. Each method gives None if a score is NaN.
+
+    Args:
+        search: In the sorted calibration scores, converted to the dtype of the test scores.
+        table: The p-value of each rank, ascending; None for classical p-values.
+    """
+
+    def __init__(self, search: Search, table: Array | None = None) -> None:
+        self._search, self._size = search, len(search.ordered)
+        self._divides = table is None and self._size > _CACHED_RANKS
+        self.table = np.arange(1, self._size + 2) / (self._size + 1) if table is None else table
+        self._by_position = self.table[::-1].copy()
+
+    def p_value(self, score: float) -> float | None:
+        """For a search in float64."""
+        if score != score:
+            return None
+        return float(self._by_position[self._search.ordered.searchsorted(score)])
+
+    def p_values(self, flat: Array) -> Array | None:
+        search = self._search
+        search.expect(len(flat))
+        if len(flat) <= BLOCK // 4:
+            return None if has_nan(flat) else self._by_position[search.find(flat)]
+        result = np.empty(len(flat))
+
+        def fill(block: slice) -> bool:
+            scores, out = flat[block], result[block]
+            if has_nan(scores):
+                return False
+            found = search.find(scores)
+            if self._divides:
+                out[:] = np.subtract(self._size + 1, found, out=found)
+                out /= self._size + 1
+            else:
+                self._by_position.take(found, out=out, mode="clip")
+            return True
+
+        size = BLOCK if len(flat) > 4 * BLOCK else BLOCK // 4
+        return result if all(map_blocks(fill, len(flat), size)) else None
+
+    def count_from(self, flat: Array, rank: int) -> int:
+        """How many scores have ``rank`` or a larger one."""
+        if rank <= 1:
+            return len(flat)
+        return int(np.count_nonzero(flat <= self._search.ordered[1 - rank]))
+
+    def select(self, flat: Array, level: float) -> Selection | None:
+        """BH at a ``level`` below 1, which has its slack."""
+        m, search = len(flat), self._search
+        lowest = self._lowest_position(level)
+        if m > _PASS_BLOCK:
+            return self._select_in_passes(flat, level, lowest)
+        if has_nan(flat):
+            return None
+        (index,) = (flat > search.ordered[lowest - 1]).nonzero()
+        if not len(index):
+            return Selection(np.zeros(m, np.bool_), 0)
+        search.expect(len(index))
+        found = search.find(flat[index])
+        mask, size = _mask(m, index, self._by_position[found] * (m / level))
+        return Selection(mask, 0 if size else int(np.count_nonzero(found == self._size)))
+
+    def _lowest_position(self, level: float) -> int:
+        """No score below this position has a p-value of at most ``level``. From 1 to ``n``."""
+        n_ranks = int(self.table.searchsorted(level * _MARGIN))
+        return self._size + 1 - min(n_ranks or 1, self._size)
+
+    def _select_in_passes(self, flat: Array, level: float, lowest: int) -> Selection | None:
+        """Count the candidates, count their ranks, compare. Only the mask has the full size."""
+        m, ordered = len(flat), self._search.ordered
+
+        def count(block: slice) -> int:
+            scores = flat[block]
+            return -1 if has_nan(scores) else int(np.count_nonzero(scores > ordered[lowest - 1]))
+
+        if min(counted := map_blocks(count, m, _PASS_BLOCK)) < 0:
+            return None
+        # BH selects no more than the candidates, which rules most of their ranks out in turn.
+        start = self._lowest_position(level * sum(counted) / m)
+        counts = count_positions(self._search, flat, start, sum(counted))[::-1]
+        (passing,) = (self.table[: len(counts)] * (m / level) <= counts.cumsum()).nonzero()
+        if not len(passing):
+            return Selection(np.zeros(m, np.bool_), int(counts[0]))
+        mask, threshold = np.empty(m, np.bool_), ordered[-1 - passing[-1]]
+        map_blocks(lambda at: np.greater(flat[at], threshold, out=mask[at]), m, _PASS_BLOCK)
+        return Selection(mask, 0)

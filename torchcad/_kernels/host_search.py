@@ -1,0 +1,135 @@
+"""Searching on the CPU: which route pays, in blocks and threads, and what is kept between calls."""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.numerics import tensor_version
+from .._base.types import Array
+from .search_table import SearchTable, Side
+
+T = TypeVar("T")
+
+BLOCK = 2**16  # its temporaries stay in cache, and each NumPy call outlasts a handover of the GIL
+_BLOCKS_PER_THREAD = 4
+_MOST_THREADS = 8  # more would mostly wait for the GIL
+_WORTH_A_LOOK_UP = 384  # for fewer scores, one binary search beats the table's dozen calls
+_PROBES = 16
+
+
+def map_blocks(work: Callable[[slice], T], length: int, size: int = BLOCK) -> list[T]:
+    """Call ``work`` on each block of ``range(length)``, in up to as many threads as torch uses."""
+    blocks = [slice(start, start + size) for start in range(0, length, size)]
+    n_threads = min(len(blocks) // _BLOCKS_PER_THREAD, torch.get_num_threads(), _MOST_THREADS)
+    if n_threads < 2:
+        return [work(block) for block in blocks]
+    results: dict[int, T] = {}
+    waiting = list(enumerate(blocks))[::-1]
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    place, block = waiting.pop()
+                except IndexError:
+                    return
+                results[place] = work(block)
+        finally:
+            waiting.clear()  # after an error or an interrupt, the other threads stop too
+
+    # A pool for each call: one that was kept would not survive a fork.
+    with ThreadPoolExecutor(n_threads - 1) as pool:
+        helpers = [pool.submit(drain) for _ in range(n_threads - 1)]
+        drain()
+    for helper in helpers:
+        helper.result()
+    return [results[place] for place in range(len(blocks))]
+
+
+class Search:
+    """Positions in a sorted array. It builds its table once enough scores have come to repay it.
+
+    Threads may share it: at worst, two of them build the same table.
+    """
+
+    def __init__(self, ordered: Array, side: Side = "left", *, is_kept: bool = False) -> None:
+        self.ordered, self._side, self._is_kept = ordered, side, is_kept
+        self._table: SearchTable | None = None
+        self._unpaid = 8192 + len(ordered) // 8
+
+    def expect(self, count: int) -> None:
+        """Announce the size of a batch, before :meth:`find` is called on its blocks."""
+        if self._table is None and count >= _WORTH_A_LOOK_UP:
+            self._unpaid -= count
+            if self._unpaid <= 0 and self._is_kept:
+                self._table = SearchTable(self.ordered, self._side)
+            elif self._unpaid <= 0:
+                self._table = SearchTable(self.ordered, self._side, count // 8)
+
+    def find(self, block: Array) -> Array:
+        if self._table is None or len(block) < _WORTH_A_LOOK_UP:
+            return self.ordered.searchsorted(block, self._side)
+        return self._table.search(block)
+
+    def find_all(self, flat: Array) -> Array:
+        if len(flat) <= 2 * BLOCK:
+            return self.find(flat)
+        found = np.empty(len(flat), np.intp)
+        map_blocks(lambda block: np.copyto(found[block], self.find(flat[block])), len(flat))
+        return found
+
+
+class _Stamp(NamedTuple):
+    """Tells in constant time whether a CPU tensor was changed in place."""
+
+    tensor: Tensor
+    address: int
+    version: int
+    probes: Array  # a view; writes through ``.data`` or by a collective raise no version
+    probed: bytes
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> "_Stamp":
+        version = tensor_version(tensor)
+        values = tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor
+        probes = values.numpy(force=True)[:: -max(len(tensor) // _PROBES, 1)]
+        return cls(tensor, tensor.data_ptr(), version, probes, probes.tobytes())
+
+    def holds(self) -> bool:
+        tensor, address, version, probes, probed = self
+        return (
+            tensor.data_ptr() == address  # first, since the probes of moved memory are invalid
+            and tensor_version(tensor) == version
+            and probes.tobytes() == probed
+        )
+
+
+class Kept:
+    """What the CPU routes derive from one calibration's tensors. A copy or pickle starts empty.
+
+    torch writes to buffers in place, as when DDP broadcasts them or weights are averaged, so an
+    entry is made again when one of its sources has changed.
+    """
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, tuple[list[_Stamp], Any]] = {}
+
+    def __reduce__(self) -> tuple[type["Kept"], tuple[()]]:
+        return Kept, ()
+
+    def get(self, key: Hashable) -> Any:
+        """The entry, or None if it is missing or outdated."""
+        stamps, value = self._entries.get(key, ((), None))
+        for stamp in stamps:
+            if not stamp.holds():
+                return None
+        return value
+
+    def put(self, key: Hashable, value: T, *sources: Tensor) -> T:
+        """Keep ``value``, which must share no memory with the flat ``sources``."""
+        self._entries[key] = [_Stamp.of(source) for source in sources], value
+        return value
