@@ -63,3 +63,16 @@ def test_one_long_name_takes_no_memory_for_each_row():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100 * len(names)
+
+
+@pytest.mark.parametrize("labels", [["a", "b", "b"], [7, 9, 9]])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: np.array(x)[:, None],
+        *(lambda x, to=to: to({"site": x}) for to in (pd.DataFrame, pl.DataFrame, pa.table)),
+    ],
+)
+def test_one_column_of_labels(make, labels):
+    layer = ConformalLayer().calibrate([1, 2, 3], groups=make(labels))
+    assert layer([9, 9, 3], groups=make(labels)).tolist() == [1 / 2, 1 / 3, 2 / 3]

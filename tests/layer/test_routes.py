@@ -1,6 +1,7 @@
 """The CPU's short routes and kept tables give the definition's answer, whatever came before."""
 
 import copy
+import dataclasses
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import torch
 from scipy.stats import false_discovery_control
 from torch import nn
 
-from torchcad import ConditionalEmpirical, ConformalLayer, ConformalWarning, Empirical
+from torchcad import ConditionalEmpirical, ConformalLayer, ConformalWarning, Empirical, certificates
 from torchcad import functional as F
 from torchcad.distributed import RankHistogram
 
@@ -179,3 +180,12 @@ def test_threads_share_a_layer_that_is_recalibrated():
 
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(work, range(300)))
+
+
+@pytest.mark.parametrize(("origin", "cure"), [("resampled", "Split"), ("reweighted", "without")])
+def test_a_guarantee_asked_of_other_scores_warns(origin, cure):
+    layer = ConformalLayer().calibrate(normal(99))
+    layer.calibration = dataclasses.replace(layer.calibration, origin=origin)
+    for ask in (lambda: layer.threshold(0.1), lambda: certificates.fpr_bounds(layer)):
+        with pytest.warns(ConformalWarning, match=f"no guarantee.*{cure}"):
+            ask()

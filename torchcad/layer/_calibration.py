@@ -34,8 +34,15 @@ from ..scoring import (
 )
 from ._labels import learn_codes, read_labels
 
-# Where the scores came from: one frozen model, or models other than the one that scores new data.
-Origin = Literal["held_out", "resampled"]
+# Where the scores came from: one frozen model; models other than the one that scores new data; or
+# one model whose detector weights them anew for each batch.
+Origin = Literal["held_out", "resampled", "reweighted"]
+_NOT_EXCHANGEABLE = {
+    "resampled": "they come from other models than the one that scores new data, as under "
+    "cross-validation or the bootstrap. Fit with Split for the guarantee",
+    "reweighted": "their detector has a weight estimator, and these are the scores without its "
+    "weights. Calibrate on data like the test data, without a weight estimator, for the guarantee",
+}
 
 
 class Buffers(NamedTuple):
@@ -62,7 +69,8 @@ class Calibration:
 
     Attributes:
         estimation: How ranks become p-values.
-        origin: ``"held_out"`` for the scores of one frozen model, or ``"resampled"``.
+        origin: ``"held_out"`` for the scores of one frozen model, ``"resampled"``, or
+            ``"reweighted"`` for the unweighted layer of a detector with a weight estimator.
     """
 
     buffers: Buffers = field(repr=False)
@@ -172,6 +180,12 @@ class Calibration:
                 f"{purpose} has no guarantee with {'groups' if self.groups else 'weights'}: it "
                 "needs calibration and test scores from one distribution"
             )
+        self.warn_unless_held_out(purpose)
+
+    def warn_unless_held_out(self, purpose: str) -> None:
+        if self.origin != "held_out":
+            cause = _NOT_EXCHANGEABLE[self.origin]
+            warn(f"{purpose} has no guarantee on these calibration scores: {cause}.")
 
     def require_flat(self, purpose: str) -> None:
         if self.scores.dim() != 1:

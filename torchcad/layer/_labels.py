@@ -1,7 +1,7 @@
 """Group labels, integers or strings, as dense integer codes."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,38 +18,46 @@ from ._names import Names, read_names
 Labels = Tensor | Names
 
 
-def read_labels(groups: object, shape: Sequence[int]) -> Labels:
-    """One int64 or string label for each entry of ``shape``."""
+def read_labels(groups: object, shape: Sequence[int], name: str = "groups") -> Labels:
+    """One int64 or string label for each entry of ``shape``. A column counts as flat."""
+    if len(shape) == 1 and tuple(getattr(groups, "shape", ())) == (shape[0], 1):
+        groups = _only_column(groups)
     labels = groups if isinstance(groups, Tensor | Names) else read_names(groups)
     if labels is None:
-        labels = _read_integers(groups)
+        labels = _read_integers(groups, name)
     if isinstance(labels, Tensor):
         if labels.is_floating_point() and labels.numel():
-            raise TypeError(f"groups must be integers or strings, none missing, got {labels.dtype}")
-        labels = check_real_tensor(labels, "groups").long()
+            raise TypeError(f"{name} must be integers or strings, none missing, got {labels.dtype}")
+        labels = check_real_tensor(labels, name).long()
     found = tuple(labels.shape) if isinstance(labels, Tensor) else (len(labels),)
     if found not in (tuple(shape), tuple(shape[-1:])):
-        raise ValueError(f"groups must hold one label a sample, shape {tuple(shape)}, got {found}")
+        raise ValueError(f"{name} must hold one label a sample, shape {tuple(shape)}, got {found}")
     return labels
 
 
-def _read_integers(groups: object) -> Tensor:
+def _only_column(table: Any) -> object:
+    if hasattr(table, "column_names"):  # pyarrow
+        return table.column(0)
+    return getattr(table, "iloc", table)[:, 0]
+
+
+def _read_integers(groups: object, name: str) -> Tensor:
     if hasattr(groups, "__array__"):
         array = groups.__array__()
         if array.dtype.kind in "biuf":
-            return as_tensor(array, "groups")
+            return as_tensor(array, name)
         if array.ndim > 1:
-            raise ValueError(f"groups must be flat unless they are integers, got {array.shape}")
+            raise ValueError(f"{name} must be flat unless they are integers, got {array.shape}")
         groups = array.tolist()
     if not isinstance(groups, list | tuple | range):
-        raise TypeError(f"groups must be a sequence of labels, got {type(groups).__name__}")
+        raise TypeError(f"{name} must be a sequence of labels, got {type(groups).__name__}")
     if (kinds := set(map(type, groups))) == {int}:
         return torch.from_numpy(np.array(groups, np.int64))
     numbers = [plain(label) for label in groups]
     if all(isinstance(label, int) for label in numbers):
         return torch.tensor(numbers, dtype=torch.int64)
     names = sorted(kind.__name__ for kind in kinds)
-    raise TypeError(f"groups must be all integers or all strings, none missing, got {names}")
+    raise TypeError(f"{name} must be all integers or all strings, none missing, got {names}")
 
 
 def learn_codes(labels: Labels) -> tuple[Tensor | list[str], Tensor]:

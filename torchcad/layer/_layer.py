@@ -17,7 +17,7 @@ from .._base.numerics import is_traced, with_slack
 from .._base.types import Groups, Method, Numbers, Pruning, Record, rowwise
 from .._base.warnings import warn
 from .._kernels.ranks import rank_threshold
-from ..scoring import ESTIMATIONS, Empirical, Estimation, resolve_estimation
+from ..scoring import ESTIMATIONS, Empirical, Estimation, identifying_params, resolve_estimation
 from ._batch import Procedure, read_batch
 from ._calibration import Buffers, Calibration, Origin, build_calibration
 from ._direct import direct_p_value, direct_p_values, direct_select
@@ -192,6 +192,7 @@ class ConformalLayer(ExactModule):
         """
         level = with_slack(check_probability(alpha, "alpha"))
         table = self.calibration.require_ranks("threshold")
+        self.calibration.warn_unless_held_out("threshold")
         rank = (table <= level).sum()
         if rank == 0:
             warn(
@@ -211,7 +212,7 @@ class ConformalLayer(ExactModule):
     def _settings(self) -> Record:
         return {
             "estimation": type(self._estimation).__name__,
-            "arguments": self._estimation.get_params(),
+            "arguments": identifying_params(self._estimation),
             "group_names": self._group_names,
         } | ({} if self._origin == "held_out" else {"origin": self._origin})
 
