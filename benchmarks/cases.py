@@ -8,6 +8,7 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import torch
 from harness import HERE, per_step
 from measure import Cost
@@ -38,8 +39,27 @@ def core(run):
             run.peer("select", calibration, scores),
             30,
         )
+    calibration, scores = calibration.float(), scores.float()
+    ours, one_pass = run.time(partial(F.select, calibration, scores, 0.05), lambda: scores > 9)
+    theirs = run.peer("select", calibration, scores)
+    run.faster("`select`, log-normal, float32", ours, "the two together", theirs, 150)
+    run.within("the same", ours, "one comparison of each score", one_pass)
+    calibration, scores = calibration.double(), scores.double()
     worst = run.time(partial(F.select, calibration, scores + 1e9, 0.05), repeats=1)
     run.at_most("`select` memory, everything selected", worst.megabytes, scores.nbytes / 2e6, " MB")
+
+
+def calibration(run):
+    for n in (10**3, 10**6):
+        scores, layer = run.normal(n).exp().float(), tc.ConformalLayer()
+        batch = run.batch(10**6).exp().float()
+        ours, sort = run.time(partial(layer.calibrate, scores), scores.sort, repeats=20)
+        run.within(f"`calibrate`, n = {n:,}", ours, "`torch.sort`", sort)
+        first, later = run.time(
+            lambda layer=layer, scores=scores, batch=batch: layer.calibrate(scores)(batch),
+            partial(tc.ConformalLayer().calibrate(scores), batch),
+        )
+        run.within("that, and a first call with m = 10⁶", first, "a later call", later)
 
 
 def _by_searchsorted(calibration, scores):
@@ -73,7 +93,7 @@ def ranks(run):
         for name, shape in shapes.items():
             data = shape(run.normal(n)), shape(run.normal(m))
             ours, plain = run.time(
-                partial(F.p_values, *data), partial(_by_searchsorted, *data), repeats=9
+                partial(F.p_values, *data), partial(_by_searchsorted, *data), repeats=5
             )
             rows.append(
                 (ours.seconds / plain.seconds, f"{name}, n = {n:,}, m = {m:,}", ours, plain)
@@ -193,6 +213,17 @@ def groups(run):
     plain = partial(torch.searchsorted, layer.calibration_scores, scores)
     ours, theirs = run.time(lambda: layer(scores, groups=labels), plain, repeats=3)
     run.within("10,000 groups, n = 10⁶, m = 10⁷", ours, "plain `searchsorted`", theirs, 5)
+    scores, integers = scores[: len(calibration)], labels[: len(calibration)].cpu().numpy() % 100
+    names = np.array([f"site {code}" for code in range(100)])[integers]
+
+    def calibrate_and_rank(groups):
+        return tc.ConformalLayer().calibrate(calibration, groups=groups)(scores, groups=groups)
+
+    for kind, make in (("list", np.ndarray.tolist), ("NumPy array", np.asarray)):
+        costs = run.time(*(partial(calibrate_and_rank, make(x)) for x in (names, integers)))
+        run.within(
+            f"100 string groups in a {kind}, n = m = 10⁶", costs[0], "integers", costs[1], 1.2
+        )
 
 
 def certificates(run):
@@ -232,6 +263,7 @@ CASES = {
     case.__name__: case
     for case in (
         core,
+        calibration,
         ranks,
         detector,
         shift,

@@ -3,13 +3,14 @@
 import json
 import operator
 import os
+import platform
 import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import torch
-from measure import Cost, host_peak, measure
+from measure import Cost, best, host_peak, measure
 
 HERE = Path(__file__).parent
 HEADER = "| Work | torchcad | Beside | That takes | Result | Target |\n|---|---|---|---|---|---|"
@@ -23,11 +24,34 @@ def _text(cost):
     return f"{time}, {cost.megabytes:.0f} MB" if cost.megabytes >= 1 else time
 
 
+def add_options(parser):
+    parser.add_argument("--peer-python", help="a Python 3.12 that has nonconform 2.0.0")
+    parser.add_argument("--device", default="cpu", help="such as cuda; the rivals stay on the CPU")
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny sizes, whose ratios mean nothing"
+    )
+
+
 class Harness:
     def __init__(self, device, peer_python, quick):
         self.device, self.peer_python, self.quick = torch.device(device), peer_python, quick
         self.missed = []
         self.peer_values = []
+        self.has_peer, self._peer = peer_python is not None, None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        if self._peer is not None:
+            self._peer.communicate()
+
+    @property
+    def description(self):
+        cuda = self.device.type == "cuda"
+        name = torch.cuda.get_device_name(self.device) if cuda else platform.machine()
+        versions = f"torch {torch.__version__}, numpy {np.__version__}"
+        return f"{versions}, on {self.device} ({name}), {torch.get_num_threads()} threads"
 
     def size(self, count):
         return max(count // 1000, 100) if self.quick else count
@@ -41,8 +65,11 @@ class Harness:
         return scores + 5 * (torch.rand(len(scores)) < share).to(self.device)
 
     def _synchronize(self):
-        if self.device.type != "cpu":
-            getattr(torch, self.device.type).synchronize()
+        # Kernels run behind the host, so a timer must wait for them, and on their own device.
+        if self.device.type == "mps":
+            torch.mps.synchronize()
+        elif self.device.type != "cpu":
+            getattr(torch, self.device.type).synchronize(self.device)
 
     def _peak(self, work):
         if self.device.type != "cuda":
@@ -57,18 +84,34 @@ class Harness:
         costs = measure(*works, repeats=repeats, synchronize=self._synchronize, peak=self._peak)
         return costs[0] if len(costs) == 1 else costs
 
-    def peer(self, name, *arguments, repeats=3):
-        """The cost of the same work, on the same numbers, in nonconform. None without a peer."""
-        if self.peer_python is None:
-            return None
+    def best(self, work, least=1, on_host=False):
+        """Seconds alone, for work that may take microseconds."""
+        wait = self._synchronize if self.device.type != "cpu" and not on_host else lambda: None
+        return best(work, wait, least, 0 if self.quick else 0.01)
+
+    def _ask_peer(self, name, arguments, repeats):
+        if self._peer is None:  # one process serves the whole run: importing takes seconds
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            quiet = os.environ | {"TQDM_DISABLE": "1"}
+            self._peer = subprocess.Popen([self.peer_python, HERE / "peer.py"], env=quiet, **pipes)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "arguments.npz")
             np.savez(path, *(x.cpu().numpy() if torch.is_tensor(x) else x for x in arguments))
-            command = [self.peer_python, HERE / "peer.py", name, path, str(repeats)]
-            quiet = os.environ | {"TQDM_DISABLE": "1"}
-            output = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=quiet).stdout
-        *cost, self.peer_values = json.loads(output)
+            print(json.dumps([name, str(path), repeats]), file=self._peer.stdin, flush=True)
+            if not (answer := self._peer.stdout.readline()):
+                raise RuntimeError(f"the peer failed at {name}")
+        return json.loads(answer)
+
+    def peer(self, name, *arguments, repeats=3):
+        """The cost of the same work, on the same numbers, in nonconform. None without a peer."""
+        if not self.has_peer:
+            return None
+        *cost, self.peer_values = self._ask_peer(name, arguments, repeats)
         return Cost(*cost)
+
+    def peer_best(self, name, *arguments):
+        """:meth:`best` in nonconform."""
+        return self._ask_peer(name, arguments, None)
 
     def _row(self, work, ours, beside, theirs, result, target, is_met):
         if not is_met:

@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+_ENOUGH_SECONDS = 2
+
 
 class Cost(NamedTuple):
     seconds: float
@@ -39,7 +41,25 @@ def seconds(work, synchronize=lambda: None):
 
 
 def measure(*works, repeats, synchronize=lambda: None, peak=host_peak):
-    """Each work's best time. They take turns, so that a busy machine slows all alike."""
-    peaks = [peak(work) for work in works]  # also the warm-up
-    rounds = [[seconds(work, synchronize) for work in works] for _ in range(repeats)]
-    return [Cost(min(times), most) for *times, most in zip(*rounds, peaks, strict=True)]
+    """Each work's best time. They take turns, so that a busy machine slows all alike.
+
+    The first run measures memory and warms up. Work that has had its share of time is not repeated.
+    """
+    first, times = [], [[] for _ in works]
+    peaks = [peak(lambda work=work: first.append(seconds(work, synchronize))) for work in works]
+    for _ in range(repeats):
+        for work, start, later in zip(works, first, times, strict=True):
+            if start + sum(later) < _ENOUGH_SECONDS:
+                later.append(seconds(work, synchronize))
+    return [
+        Cost(min(later or [start]), most)
+        for start, later, most in zip(first, times, peaks, strict=True)
+    ]
+
+
+def best(work, synchronize=lambda: None, least=1, patience=0.01):
+    """The best time of ``least`` runs, and of as many more as fit in ``patience`` seconds."""
+    times, end = [], time.perf_counter() + patience
+    while len(times) < least or time.perf_counter() < end:
+        times.append(seconds(work, synchronize))
+    return min(times)

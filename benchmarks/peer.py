@@ -1,11 +1,14 @@
-"""Runs in the peer's Python: times one piece of nonconform's work, and prints JSON."""
+"""Runs in the peer's Python: times the work of nonconform's that each line of input asks for."""
 
+import contextlib
+import importlib
 import json
 import sys
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
-from measure import measure
+from measure import best, measure
 from nonconform import fdr, martingales, monitoring, scoring
 from scipy.stats import false_discovery_control
 
@@ -67,16 +70,26 @@ def fdp_bound(p, n):
     return lambda: float(fdr.FDPCertificate.from_p_values(p, n_calibration=int(n)).bound_at(0.01))
 
 
-if __name__ == "__main__":
-    if version("nonconform") != "2.0.0":
-        sys.exit(f"expected nonconform 2.0.0, found {version('nonconform')}")
-    name, path, repeats = sys.argv[1:]
-    work, values = globals()[name](*np.load(path).values()), []
+def _answer(works, name, path, repeats):
+    work, values = works[name](*np.load(path).values()), []
+    if repeats is None:
+        return best(work)
 
     def run():
         result = work()
         if isinstance(result, float):
             values.append(result)
 
-    (cost,) = measure(run, repeats=int(repeats))
-    print(json.dumps([*cost, values]))
+    return [*measure(run, repeats=repeats)[0], values]
+
+
+if __name__ == "__main__":
+    if version("nonconform") != "2.0.0":
+        sys.exit(f"expected nonconform 2.0.0, found {version('nonconform')}")
+    works = dict(globals())
+    for more in sorted(Path(__file__).parent.glob("peer_*.py")):
+        works |= importlib.import_module(more.stem).WORKS
+    for line in sys.stdin:
+        with contextlib.redirect_stdout(sys.stderr):
+            answer = _answer(works, *json.loads(line))
+        print(json.dumps(answer), flush=True)

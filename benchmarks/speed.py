@@ -1,28 +1,27 @@
 """Time torchcad beside nonconform 2.0.0 in one run, and print a Markdown table."""
 
 import argparse
-import platform
+import importlib
 import warnings
 
 import torch
-from cases import CASES
-from harness import HEADER, Harness
+from harness import HEADER, HERE, Harness, add_options
 
 from torchcad import ConformalWarning
 
+CASES = {}
+for path in sorted(HERE.glob("cases*.py")):
+    CASES |= importlib.import_module(path.stem).CASES
+
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--peer-python", help="a Python 3.12 that has nonconform 2.0.0")
-parser.add_argument("--device", default="cpu")
+add_options(parser)
 parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-parser.add_argument("--quick", action="store_true", help="tiny sizes, whose ratios mean nothing")
 options = parser.parse_args()
 
-threads = torch.get_num_threads()
 warnings.simplefilter("ignore", ConformalWarning)
-run = Harness(options.device, options.peer_python, options.quick)
-print(f"torch {torch.__version__} on {run.device}, {platform.machine()}, {threads} threads\n")
-print(HEADER)
-for name in options.only:
-    torch.manual_seed(0)
-    CASES[name](run)
+with Harness(options.device, options.peer_python, options.quick) as run:
+    print(f"{run.description}\n\n{HEADER}")
+    for name in options.only:
+        torch.manual_seed(0)
+        CASES[name](run)
 print(f"\nMissed targets: {'; '.join(run.missed) or 'none'}")

@@ -54,6 +54,13 @@ def test_quick_reproduction_of_the_paper():
     assert len(rows) == 2 and all(float(fdp) < 0.3 and float(power) > 0.8 for fdp, power in rows)
 
 
+def test_quick_speed_grid(tmp_path):
+    output = run_python("benchmarks/grid.py", "--quick", "--out", tmp_path / "grid.png")
+    assert "| select | numpy | up to 10³ |" in output
+    assert (tmp_path / "grid.png").stat().st_size > 10_000
+    assert len((tmp_path / "grid.csv").read_text().splitlines()) == 1 + 2 * 6 * 3
+
+
 def test_quick_speed_benchmark():
     output = run_python("benchmarks/speed.py", "--quick")
     rows = [line.split("|")[1:-1] for line in output.splitlines() if line.startswith("| ")][1:]

@@ -8,7 +8,8 @@ accelerator's rules: mixing them with CPU tensors or generators raises,
         p = p_values(calibration.to(DEVICE), scores.to(DEVICE))
     assert p.device == DEVICE and traffic.elements_to_host == 0
 
-``SimulatedDevice(float64=False)`` refuses float64, as Apple's MPS does. Every mode
+``SimulatedDevice(float64=False)`` refuses float64, as Apple's MPS does, and
+``cummax=False`` refuses ``cummax`` and ``cummin``, as MPS did before torch 2.8. Every mode
 refuses the operations that CUDA has no deterministic kernel for, and ``quantile``.
 
 It shows placement and traffic. It says nothing about speed or about CUDA's own
@@ -40,6 +41,9 @@ _SYNCING = {
 _MAY_MIX = {aten.copy_, aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
 _REFUSED = {aten.histc, aten.quantile, aten.nanquantile, aten.kthvalue, aten.put, aten.put_}
+_SCANS = {aten.cummax, aten.cummin, aten._cummax_helper, aten._cummin_helper}
+_ATOMIC = {aten.scatter_add, aten.scatter_add_, aten.index_add, aten.index_add_, aten.bincount}
+_ALLOCATING = {aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty}
 
 
 class SimTensor(torch.Tensor):
@@ -77,10 +81,14 @@ class SimTensor(torch.Tensor):
 class SimulatedDevice(TorchDispatchMode):
     """Runs operations on ``DEVICE`` and counts them, and the traffic to the host."""
 
-    def __init__(self, *, float64: bool = True) -> None:
+    def __init__(self, *, float64: bool = True, cummax: bool = True) -> None:
         super().__init__()
         self.float64 = float64
+        self.cummax = cummax
         self.ops = 0
+        self.launches = 0  # operations other than views and allocations; a sort counts as one
+        self.uploads = 0  # copies from the host, for which CUDA also waits
+        self.atomics = 0  # atomic additions
         self.syncs = 0
         self.elements_to_host = 0
 
@@ -96,6 +104,8 @@ class SimulatedDevice(TorchDispatchMode):
         is_weighted_count = op is aten.bincount and len(tensors) > 1
         if op in _REFUSED or is_weighted_count or func is aten.median.dim:
             raise RuntimeError(f"{func} is not deterministic on CUDA, or fails on large input")
+        if op in _SCANS and not self.cummax:
+            raise NotImplementedError(f"{func} is not implemented for this device")
         if op is aten.to or (op is not aten.item and func._can_decompose()):
             with self:  # inference mode skips the decomposition that autograd would apply
                 return func.decompose(*args, **kwargs)
@@ -112,6 +122,10 @@ class SimulatedDevice(TorchDispatchMode):
         result = func(*inner_args, **inner_kwargs)
 
         self.ops += 1
+        self.launches += not (func.is_view or op in _ALLOCATING)
+        self.uploads += to_device and bool(on_host)
+        if op in _ATOMIC:
+            self.atomics += tensors[0 if op is aten.bincount else 1].numel()
         self.syncs += op in _SYNCING or _uses_mask(op, args)
         if not to_device or (op is aten.copy_ and not isinstance(args[0], SimTensor)):
             self.syncs += 1

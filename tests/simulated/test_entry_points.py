@@ -145,7 +145,7 @@ CASES = ON_DEVICE | STREAMS
 
 
 def simulate(name, m, float64):
-    with SimulatedDevice(float64=float64) as traffic:
+    with SimulatedDevice(float64=float64, cummax=float64) as traffic:
         results = tree_leaves(CASES[name](Data(m, DEVICE)))
     assert {result.device for result in results} == {DEVICE}
     return results, traffic

@@ -1,5 +1,6 @@
 """Started by test_distributed.py once for each rank. Any failed check ends it with an error."""
 
+import copy
 import datetime
 import math
 import sys
@@ -62,6 +63,15 @@ for _ in range(20):
     assert same_everywhere(mask.tolist())
     sizes.add(int(mask.sum()))
 assert len(sizes) > 1
+
+# CUDA's cumsum can round differently on each rank.
+nudged = copy.deepcopy(weighted)
+nudged.weight_tail.mul_(1 + rank * 2**-52)
+found = distributed.select(nudged, **local, pruning="deterministic")
+assert found.tolist() == shard(expected, cuts).tolist()
+other = ConformalLayer().calibrate(calibration, weights=w + rank)
+with pytest.raises(ValueError, match="calibration must be the same"):
+    distributed.select(other, **local)
 
 banded = distributed.calibrate(
     ConformalLayer(ConditionalEmpirical(draws=200)), shard(calibration, cuts).bfloat16()
