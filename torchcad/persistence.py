@@ -4,13 +4,13 @@ from typing import Any
 
 from torch import nn
 
-from ._base.types import Device, FilePath
+from ._base.types import Device, FilePath, Record
 from ._format.encoding import KEYWORDS, Decoder
 from ._format.files import RECORD_KEY, read_file
-from .adapters._canary import check_canary
+from .adapters._canary import check_canary, check_signature
 from .adapters._torch_scorer import ScoreFunction
 from .detector import AdaDetect, ConformalDetector
-from .detector._records import PARTS
+from .detector._records import PARTS, subjects_of
 from .detector._setup import setup_of
 from .detector._state import FittedState
 
@@ -32,7 +32,7 @@ def load(
     is an error that names it.
 
     Args:
-        path: The file.
+        path: The file, or an fsspec URL.
         module: A module of the saved architecture, on any device. It receives the saved weights.
         score: The score function, if the detector had one.
         trust: Allow unpickling, which scikit-learn, PyOD and custom models need. A pickle can run
@@ -48,6 +48,8 @@ def load(
     content = read_file(path)
     record = content[RECORD_KEY]
     supplied |= {"module": module, "score": score}
+    if "state_dict" in content:
+        _run_lightning_hooks(content, module, supplied.get("datamodule"))
     decode = Decoder(PARTS, record["modules"], supplied, trust)
     state, arguments = decode(record["state"]), decode(record["arguments"])
     if record["kind"] == "AdaDetect":
@@ -56,10 +58,21 @@ def load(
                 module.to(device)
             return AdaDetect.from_record(state, arguments)
     detector = ConformalDetector(**arguments | {"device": device})
-    if "state_dict" in content and (hook := getattr(module, "on_load_checkpoint", None)):
-        hook(content)
     with decode.weights_loaded():
         fitted = FittedState.from_record(state, setup_of(detector))
-        check_canary(record.get("canary"), fitted.scorer.members[0], fitted.schema)
+        if "signatures" in record:
+            for name, subject in subjects_of(fitted).items():
+                if name in record["signatures"]:
+                    check_signature(record["signatures"][name], subject)
+        else:
+            check_canary(record.get("canary"), fitted.scorer.members[0], fitted.schema)
     detector.state_ = fitted
     return detector
+
+
+def _run_lightning_hooks(checkpoint: Record, module: object, datamodule: Any) -> None:
+    """Hand back the state that the module and the datamodule keep in the callback's file."""
+    if hook := getattr(module, "on_load_checkpoint", None):
+        hook(checkpoint)
+    if (key := type(datamodule).__qualname__) in checkpoint:
+        datamodule.load_state_dict(checkpoint[key])

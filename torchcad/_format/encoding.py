@@ -9,11 +9,13 @@ from typing import Any, TypeAlias, cast
 import torch
 from torch import Tensor, nn
 
-from .._base.settings import Settings, plain
+from .._base.settings import Settings
 from .._base.types import Record
+from .._run.modules import trainable_copy
 from ..adapters import ReconstructionError
 from ..adapters._estimators import is_estimator
-from .modules import check_matches, describe_module, load_weights, uncompiled
+from .modules import check_matches, describe_module, load_weights, shares_weights, uncompiled
+from .values import as_builtin, put_together, take_apart
 
 Parts: TypeAlias = Mapping[str, Callable[..., object]]  # the classes that are stored by name
 SUPPLIED = ("score", "error", "train", "features", "fn", "datamodule")
@@ -31,50 +33,80 @@ class Encoder:
     def __call__(self, value: object, name: str = "") -> object:
         if isinstance(value, Tensor):
             return value.detach().to("cpu", copy=True)
-        value = plain(value)
-        if name == "device":  # the loading process chooses its own
-            return None
+        value = as_builtin(value)
         if value is None or type(value) in (bool, int, float, str):
             return value
         if type(value) is list or type(value) is tuple:
             return type(value)(self(entry) for entry in value)
         if isinstance(value, dict):
-            return {"dict": {key: self(entry, key) for key, entry in value.items()}}
+            if all(type(key) is str for key in value):
+                return {"dict": {key: self(entry, key) for key, entry in value.items()}}
+            return {"pairs": [self(pair) for pair in value.items()]}
         if isinstance(value, torch.dtype):
             return {"dtype": str(value).removeprefix("torch.")}
         if type(value) in self._parts.values():
             return {"part": type(value).__name__, "arguments": self._arguments(value)}
         if isinstance(value, nn.Module) and not is_estimator(value):
-            return {
-                "module": self._module(uncompiled(value), name if name in KEYWORDS else "module")
-            }
+            return self._module(uncompiled(value), name if name in KEYWORDS else "module")
+        if (pieces := take_apart(value)) is not None:
+            return {"value": pieces[0], "pieces": self(pieces[1])}
         if name in SUPPLIED:
             return {"supplied": name}
-        return self._pickled(value)
+        return self._subclass(value) if isinstance(value, Settings) else _pickled(value)
 
     def _arguments(self, part: object) -> Record:
         if isinstance(part, ReconstructionError):
             arguments: Record = {"module": part.module, "error": part.error}
         else:
             arguments = cast(Settings, part).get_params(deep=False)
+        arguments = without_device(arguments)
+        type(part)(**arguments)  # an attribute may have been given a value that loading refuses
         names = getattr(part, "load_keywords", {})
         return {key: self(value, names.get(key, key)) for key, value in arguments.items()}
 
-    def _module(self, module: nn.Module, keyword: str) -> int:
+    def _module(self, module: nn.Module, keyword: str) -> Record:
         if id(module) not in self._positions:
             self._positions[id(module)] = len(self.modules)
             self.modules.append({"keyword": keyword} | describe_module(module))
-        return self._positions[id(module)]
+        return {"module": self._positions[id(module)], "keyword": keyword}
 
-    def _pickled(self, value: object) -> Record:
-        kind = type(value).__name__
-        try:
-            data = pickle.dumps(value, protocol=5)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise TypeError(
-                f"the {kind} cannot be saved, since pickle refuses it: {error}"
-            ) from error
-        return {"pickle": torch.frombuffer(bytearray(data), dtype=torch.uint8), "of": kind}
+    def _subclass(self, part: Settings) -> Record:
+        """A part of the user's own is pickled, but for what pickle refuses and can be supplied."""
+        twin, names = copy.copy(part), getattr(part, "load_keywords", {})
+        vars(twin).update(without_device(vars(part)))
+        apart, replaceable = {}, {}
+        for name, value in vars(part).items():
+            keyword = names.get(name, name)
+            if not _pickles(value):
+                apart[name], vars(twin)[name] = self(value, keyword), None
+            elif keyword in KEYWORDS and keyword != "module" and callable(value):
+                replaceable[name] = keyword
+        return _pickled(twin) | {"attributes": apart, "replaceable": replaceable}
+
+
+def without_device(arguments: Record) -> Record:
+    """The loading process chooses its own."""
+    return {key: None if key == "device" else value for key, value in arguments.items()}
+
+
+def _pickles(value: object) -> bool:
+    try:
+        pickle.dumps(value, protocol=5)
+    except Exception:
+        return False
+    return True
+
+
+def _pickled(value: object) -> Record:
+    kind = type(value).__name__
+    try:
+        data = pickle.dumps(value, protocol=5)
+        pickle.loads(data)  # some objects only fail on the way back
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise TypeError(f"the {kind} cannot be saved, since pickle refuses it: {error}") from error
+    return {"pickle": torch.frombuffer(bytearray(data), dtype=torch.uint8), "of": kind}
 
 
 class Decoder:
@@ -84,6 +116,7 @@ class Decoder:
         self._parts, self._saved, self._trust = parts, modules, trust
         self._supplied = {name: value for name, value in supplied.items() if value is not None}
         self._used: set[str] = set()
+        self._accepted: set[str] = set()  # keywords that are neither needed nor a mistake
         self._callers_own: set[int] = set()
         self._modules: dict[int, nn.Module] = {}
 
@@ -94,20 +127,42 @@ class Decoder:
             return value
         if "dict" in value:
             return {key: self(entry) for key, entry in value["dict"].items()}
+        if "pairs" in value:
+            return dict(map(self, value["pairs"]))
+        if "value" in value:
+            return put_together(value["value"], self(value["pieces"]))
         if "dtype" in value:
             return getattr(torch, value["dtype"])
         if "part" in value:
             return self._part(value["part"], value["arguments"])
         if "module" in value:
-            return self._module(value["module"])
+            module = self._module(value["module"])
+            self._accepted.add(value.get("keyword", "module"))  # one module may have two roles
+            return module
         if "supplied" in value:
             return self._take(value["supplied"])
+        return self._unpickled(value)
+
+    def _unpickled(self, value: Record) -> object:
         if not self._trust:
             raise ValueError(
                 f"the file holds a {value['of']} as a pickle, and unpickling can run any code. "
                 "Pass trust=True if you trust where the file came from."
             )
-        return pickle.loads(value["pickle"].numpy().tobytes())
+        try:
+            own = pickle.loads(value["pickle"].numpy().tobytes())
+        except (AttributeError, ImportError) as error:
+            raise type(error)(
+                f"the file holds a {value['of']} as a pickle, whose classes and functions must be "
+                f"defined or importable as they were when it was saved: {error}"
+            ) from error
+        for name, entry in value.get("attributes", {}).items():
+            vars(own)[name] = self(entry)
+        for name, keyword in value.get("replaceable", {}).items():
+            self._accepted.add(keyword)
+            if keyword in self._supplied and not isinstance(vars(own)[name], nn.Module):
+                vars(own)[name] = self._supplied[keyword]
+        return own
 
     def _part(self, name: str, arguments: Record) -> object:
         wrapper = self._supplied.get("module")
@@ -133,23 +188,25 @@ class Decoder:
             is_first = keyword not in self._used
             module = self._take(keyword)
             check_matches(module, self._saved[position], keyword)
-            self._modules[position] = module if is_first else copy.deepcopy(module)
-            if is_first:
+            # features=net.encoder beside module=net: each has its own saved weights.
+            taken = (self._modules[other] for other in self._callers_own)
+            is_own = is_first and not any(shares_weights(module, other) for other in taken)
+            self._modules[position] = module if is_own else trainable_copy(module, None)
+            if is_own:
                 self._callers_own.add(position)
         return self._modules[position]
 
     @contextmanager
     def weights_loaded(self) -> Iterator[None]:
         """Load the weights, and take the caller's modules back to their own if the block fails."""
-        if unused := sorted(self._supplied.keys() - self._used):
+        if unused := sorted(self._supplied.keys() - self._used - self._accepted):
             raise ValueError(
                 f"the detector was saved without {' or '.join(unused)}, so it would be ignored. "
                 "Leave it out, or recalibrate with it."
             )
         with ExitStack() as undo:
             for position, module in self._modules.items():
-                is_lazy = any(map(nn.parameter.is_lazy, module.parameters()))
-                if position in self._callers_own and not is_lazy:
+                if position in self._callers_own:
                     undo.callback(load_weights, module, describe_module(module))
                 load_weights(module, self._saved[position])
             yield

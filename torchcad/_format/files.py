@@ -1,68 +1,56 @@
-"""Atomic writes, and reads that check what they were given."""
+"""Files with a checksum of their content, and reads that check what they were given."""
 
 import io
-import os
-import shutil
-import uuid
 import zipfile
-from pathlib import Path
-from typing import cast
+from typing import IO, cast
 
 import torch
 
 from .._base.types import FilePath, Record
+from . import storage
+from .digest import has_checksums, is_intact, with_checksums
 
 FORMAT_VERSION = 1
 RECORD_KEY = "torchcad"
-
-
-def write_atomically(content: object, path: FilePath) -> None:
-    """Replace ``path`` only once its successor is whole and on disk."""
-    target = Path(path).expanduser().resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("wb") as file:
-            torch.save(content, file)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    except RuntimeError as error:  # torch's word for a failed write
-        raise OSError(f"could not write {path}; is the disk full? ({error})") from error
-    finally:
-        temporary.unlink(missing_ok=True)
+_DIRECTORY_FLAG = 0x10
 
 
 def write_record(record: Record, path: FilePath, beside: Record | None = None) -> None:
+    """Write a detector's ``record``, and ``beside`` it the entries of a Lightning checkpoint."""
     write_atomically({RECORD_KEY: record} | (beside or {}), path)
+
+
+def write_atomically(content: Record, path: FilePath) -> None:
+    if RECORD_KEY in content:
+        content = content | {RECORD_KEY: with_checksums(content[RECORD_KEY], _beside(content))}
+    try:
+        storage.replace(path, lambda file: torch.save(content, file))
+    except RuntimeError as error:  # torch's word for a failed write
+        raise OSError(f"could not write {path}; is the disk full? ({error})") from error
 
 
 def loads_safely(value: object) -> bool:
     buffer = io.BytesIO()
     try:
         torch.save(value, buffer)
-        torch.load(io.BytesIO(buffer.getvalue()), weights_only=True)
+        _load(buffer)
     except Exception:
         return False
     return True
 
 
 def read_file(path: FilePath) -> Record:
-    with Path(path).expanduser().open("rb") as file:
+    with storage.open_for_reading(path) as file:
         try:
-            # torch.load does not verify the archive's checksums.
-            if (damaged := zipfile.ZipFile(file).testzip()) is not None:
-                raise zipfile.BadZipFile(f"bad checksum in {damaged}")
-            file.seek(0)
-            content = torch.load(file, map_location="cpu", weights_only=True)
+            archive = _checked_archive(file)
+            content = _load(file)
+            if (record := _record_in(content)) is not None and not has_checksums(record):
+                content = _load(_repacked(archive))
+        except MemoryError:
+            raise
         except Exception as error:
-            raise ValueError(
-                f"{path} is truncated, corrupt or not a torchcad file ({type(error).__name__})"
-            ) from error
-    record = content.get(RECORD_KEY) if isinstance(content, dict) else None
-    if not isinstance(record, dict) or not isinstance(record.get("version"), int):
+            raise _corrupt(path, type(error).__name__) from error
+    if (record := _record_in(content)) is None:
         raise ValueError(
             f"{path} is not a torchcad file: it holds no calibration. Expected one written by "
             "detector.save or ConformalCallback."
@@ -72,4 +60,53 @@ def read_file(path: FilePath) -> Record:
             f"{path} has format version {record['version']}, which is newer than the version "
             f"{FORMAT_VERSION} that this torchcad reads. Upgrade torchcad."
         )
+    if not is_intact(record, _beside(cast(Record, content))):
+        raise _corrupt(path, "its content does not match its checksum")
     return cast(Record, content)
+
+
+def check_archive(path: FilePath) -> None:
+    """The check that is possible for a torch file without a checksum of ours."""
+    with storage.open_for_reading(path) as file:
+        try:
+            _checked_archive(file)
+        except Exception as error:
+            raise _corrupt(path, type(error).__name__) from error
+
+
+def _corrupt(path: FilePath, reason: str) -> ValueError:
+    return ValueError(f"{path} is truncated, corrupt or not a torchcad file ({reason})")
+
+
+def _beside(content: Record) -> Record:
+    return {key: value for key, value in content.items() if key != RECORD_KEY}
+
+
+def _record_in(content: object) -> Record | None:
+    record = content.get(RECORD_KEY) if isinstance(content, dict) else None
+    return record if isinstance(record, dict) and isinstance(record.get("version"), int) else None
+
+
+def _load(file: IO[bytes]) -> object:
+    file.seek(0)
+    return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+
+
+def _checked_archive(file: IO[bytes]) -> zipfile.ZipFile:
+    """torch verifies no CRC, and reads an entry that is flagged as a folder as arbitrary bytes."""
+    archive = zipfile.ZipFile(file)
+    if any(entry.external_attr & _DIRECTORY_FLAG for entry in archive.infolist()):
+        raise zipfile.BadZipFile("an entry is flagged as a folder")
+    has_crcs = any(entry.CRC for entry in archive.infolist())  # torch can be told to write none
+    if has_crcs and (damaged := archive.testzip()) is not None:
+        raise zipfile.BadZipFile(f"bad CRC in {damaged}")
+    return archive
+
+
+def _repacked(archive: zipfile.ZipFile) -> IO[bytes]:
+    """The bytes whose CRCs were verified. torch's reader may find others in a damaged archive."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as fresh:
+        for name in archive.namelist():
+            fresh.writestr(name, archive.read(name))
+    return buffer

@@ -1,10 +1,16 @@
 """A module's weights, with enough of its structure to notice that another one was supplied."""
 
+import copy
+from collections import defaultdict
+from contextlib import suppress
+
 import torch
 from torch import Tensor, nn
 
+from .._base.checksum import checksum
 from .._base.module import ExactModule
 from .._base.types import Record
+from .._run.modules import module_device
 from .files import loads_safely
 
 _NO_EFFECT_ON_SCORES = ("Dropout", "Identity", "Loss")
@@ -29,58 +35,157 @@ def _layers(module: nn.Module) -> dict[str, str]:
     }
 
 
+def shares_weights(module: nn.Module, other: nn.Module) -> bool:
+    first, second = ({id(x) for x in (*m.parameters(), *m.buffers())} for m in (module, other))
+    return not first.isdisjoint(second)
+
+
+def _buffers(module: nn.Module) -> dict[str, Tensor]:
+    """By name, but for those of torchcad's own modules, which restore themselves."""
+    exact = _exact_prefixes(module)
+    named = module.named_buffers(remove_duplicate=False)
+    return {_plain_name(x): value for x, value in named if not _plain_name(x).startswith(exact)}
+
+
+def _exact_prefixes(module: nn.Module) -> tuple[str, ...]:
+    parts = module.named_modules(remove_duplicate=False)
+    return tuple(_plain_name(x and f"{x}.") for x, part in parts if isinstance(part, ExactModule))
+
+
+def _state(module: nn.Module) -> Record:
+    return {_plain_name(name): x for name, x in module.state_dict(keep_vars=True).items()}
+
+
+def _owner(module: nn.Module, name: str) -> tuple[nn.Module, str]:
+    path, _, own_name = name.rpartition(".")
+    return uncompiled(uncompiled(module).get_submodule(path)), own_name
+
+
 def describe_module(module: nn.Module) -> Record:
-    weights = {
-        _plain_name(name): value.to("cpu", copy=True) if isinstance(value, Tensor) else value
-        for name, value in module.state_dict().items()
+    copies: dict[int, Tensor] = {}  # tied weights are stored once
+
+    def stored(name: str, value: object) -> object:
+        if not isinstance(value, Tensor):
+            if not loads_safely(value):
+                raise TypeError(
+                    f"the module's {name} must be tensors and plain values, so that loading runs "
+                    f"no code, got {type(value).__name__}"
+                )
+            return copy.deepcopy(value)
+        if id(value) not in copies:
+            copies[id(value)] = value.detach().to("cpu", copy=True)
+        return copies[id(value)]
+
+    state = _state(module)
+    lazy = [name for name, value in state.items() if nn.parameter.is_lazy(value)]
+    return {
+        "weights": {name: stored(name, x) for name, x in state.items() if name not in lazy},
+        "layers": _layers(module),
+        "lazy": lazy,
+        "non_persistent": {
+            name: stored(name, x) for name, x in _buffers(module).items() if name not in state
+        },
     }
-    for name, value in weights.items():
-        if not isinstance(value, Tensor) and not loads_safely(value):
-            raise TypeError(
-                f"the module's {name} must be tensors and plain values, so that loading runs no "
-                f"code, got {type(value).__name__}"
-            )
-    return {"weights": weights, "layers": _layers(module)}
+
+
+def _is_unset(module: nn.Module, name: str) -> bool:
+    """Whether ``name`` waits, as None, for a tensor that training gives it."""
+    with suppress(AttributeError):
+        owner, own_name = _owner(module, name)
+        if getattr(owner, own_name) is None:
+            return own_name in vars(owner)["_buffers"]  # torch lists no buffer that is None
+    return False
 
 
 def check_matches(module: nn.Module, saved: Record, keyword: str) -> None:
     if not isinstance(module, nn.Module):
         raise TypeError(f"{keyword} must be a torch.nn.Module, got {type(module).__name__}")
-    own = {_plain_name(name): value for name, value in module.state_dict().items()}
-    weights, layers = saved["weights"], _layers(module)
-    resizable = tuple(
-        f"{name}." for name, part in module.named_modules() if isinstance(part, ExactModule)
-    )
-    optional = {x for x in own.keys() ^ weights.keys() if x.startswith(resizable)}
-    optional = {x for x in optional if f"{x.rpartition('.')[0]}.settings" in weights}
-    faults = [f"it lacks {name}" for name in weights if name not in own and name not in optional]
+    own, weights, layers = _state(module), saved["weights"], _layers(module)
+    exact = _exact_prefixes(module)
+    optional = {x for x in own.keys() ^ weights.keys() if x.startswith(exact)}
+    optional = {x for x in optional if f"{x.rpartition('.')[0]}.settings".lstrip(".") in weights}
+    optional |= set(saved.get("lazy", ()))
+    lacking = [name for name in weights if name not in own and name not in optional]
+    faults = [f"it lacks {name}" for name in lacking if not _is_unset(module, name)]
     faults += [f"it has an extra {x}" for x in own if x not in weights and x not in optional]
+    empty = {name for name, value in _buffers(module).items() if _is_empty(value)}
     faults += [
         f"{name} has shape {tuple(value.shape)}, not {tuple(weights[name].shape)}"
         for name, value in own.items()
-        if name in weights and not name.startswith(resizable) and _is_sized(value)
-        if value.shape != weights[name].shape
+        if name in weights and not name.startswith(exact) and name not in empty
+        if _is_sized(value) and value.shape != weights[name].shape
     ]
     faults += [
         f"layer {name!r} is {layers.get(name)}, not {saved['layers'].get(name)}"
         for name in sorted(layers.keys() | saved["layers"].keys())
         if layers.get(name) != saved["layers"].get(name)
     ]
+    faults += _wrong_ties(own, weights)
     if faults:
         raise ValueError(f"{keyword} does not match the saved module: {'; '.join(faults[:4])}")
+
+
+def _wrong_ties(own: Record, weights: Record) -> list[str]:
+    """Of two tied weights that were saved apart, the second would overwrite the first."""
+    first: dict[int, str] = {}
+    named = [name for name in own if name in weights and isinstance(own[name], Tensor)]
+    pairs = [(name, first.setdefault(id(own[name]), name)) for name in named]
+    return [
+        f"it ties {name} to {other}, which were saved with other values"
+        for name, other in pairs
+        if weights[name] is not weights[other]
+        and checksum([weights[name]]) != checksum([weights[other]])
+    ]
 
 
 def _is_sized(value: object) -> bool:
     return isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
 
 
+def _is_empty(value: Tensor) -> bool:
+    return _is_sized(value) and value.numel() == 0
+
+
 def load_weights(module: nn.Module, saved: Record) -> None:
     """Load in the saved dtypes: any other would give scores that were not calibrated."""
+    _load_buffers(module, saved)
     own = module.state_dict(keep_vars=True)
     names = {_plain_name(name): name for name in own}
-    weights = {names.get(name, name): value for name, value in saved["weights"].items()}
+    weights = copy.copy(own)  # with the layers' versions, which decide how they read their keys
+    weights.clear()
+    weights.update({names.get(name, name): value for name, value in saved["weights"].items()})
+    exact = _exact_prefixes(module)
     with torch.no_grad():
         for name, value in own.items():
-            if _is_sized(value) and name in weights and value.dtype != weights[name].dtype:
+            is_cast = _is_sized(value) and not _plain_name(name).startswith(exact)
+            if is_cast and name in weights and value.dtype != weights[name].dtype:
                 value.data = value.data.to(weights[name].dtype)
-    module.load_state_dict(weights)
+    module.load_state_dict(weights, strict=not saved.get("lazy"))
+    _separate_views(module, weights)
+
+
+def _separate_views(module: nn.Module, weights: Record) -> None:
+    """Parameters that share memory lose that in a copy, and so may have been trained apart."""
+    sharing = defaultdict(list)
+    for name, value in module.named_parameters():
+        if name in weights and type(value) is nn.Parameter and value.layout == torch.strided:
+            sharing[value.untyped_storage().data_ptr()].append((value, weights[name]))
+    for value, saved in (pair for pairs in sharing.values() if len(pairs) > 1 for pair in pairs):
+        if checksum([value]) != checksum([saved]):
+            value.data = saved.to(value.device, copy=True)
+
+
+def _load_buffers(module: nn.Module, saved: Record) -> None:
+    """Those that ``load_state_dict`` would not take: unset, of another size, or not persistent."""
+    own, state, loose = _buffers(module), _state(module), saved.get("non_persistent", {})
+    device = module_device(module)
+    for name, value in (saved["weights"] | loose).items():
+        if name in own:
+            is_due = _is_sized(own[name]) and (name in loose or own[name].shape != value.shape)
+        else:
+            is_due = name not in state and _is_unset(module, name)
+        if is_due:
+            target = own[name].device if name in own else device
+            setattr(*_owner(module, name), value.to(target, copy=True))
+    for name in own.keys() & state.keys() - saved["weights"].keys() - set(saved.get("lazy", ())):
+        setattr(*_owner(module, name), None)  # only when a failed load is undone

@@ -3,14 +3,14 @@
 from .. import weighting
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
-from .._format.encoding import Encoder, Parts
+from .._format.encoding import Encoder, Parts, without_device
 from .._format.files import FORMAT_VERSION, write_record
 from .._run.batching import RunOptions
 from ..adapters import AutoencoderDetector, ReconstructionError, TorchDetector
-from ..adapters._canary import canary_scores
+from ..adapters._canary import Subject, signature_of, subject_of
 from ..adapters._hooked import HookedDetector
 from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
-from ..scoring import ESTIMATIONS
+from ..scoring import ESTIMATIONS, resolve_estimation
 from ..weighting._estimators import ForestWeightEstimator, LogisticWeightEstimator
 from ._state import FittedState
 
@@ -43,14 +43,38 @@ def encode_record(kind: str, state: Record, arguments: Record) -> Record:
 
 
 def record_of(state: FittedState, options: RunOptions) -> Record:
-    arguments = state.setup._asdict() | options._asdict()
-    return encode_record("ConformalDetector", state.to_record(), arguments)
+    setup, learned = state.setup, state.to_record()
+    if setup.estimation is not None:  # a subclass counts as its base
+        setup = setup._replace(estimation=resolve_estimation(setup.estimation))
+    # The model that was passed is the caller's, and may have been changed since the fit.
+    learned["members"] = [
+        own | {"is_reversed": member.is_reversed}
+        for own, member in zip(learned["members"], state.scorer.members, strict=True)
+    ]
+    arguments = without_device(setup._asdict()) | options._asdict()
+    record = encode_record("ConformalDetector", learned, arguments)
+    signatures = {name: signature_of(x) for name, x in subjects_of(state).items()}
+    return record | {"signatures": signatures}
+
+
+def subjects_of(state: FittedState) -> dict[str, Subject]:
+    """The functions that depend on code which the caller supplies again on loading."""
+    subjects, first, weigher = {}, state.scorer.members[0], state.setup.weight_estimator
+    if first.is_network:
+        subjects["score"] = subject_of(first, state.schema)
+    if weigher is not None:
+        functions = {
+            name: value
+            for name, value in weigher.get_params().items()
+            if name.rpartition("__")[2] in ("features", "fn") and callable(value)
+        }
+        if functions:
+            subjects["weights"] = Subject(weigher.embedding, first.device, state.schema, functions)
+    return subjects
 
 
 def save_state(state: FittedState, options: RunOptions, path: FilePath) -> None:
-    record = record_of(state, options)
-    record["canary"] = canary_scores(state.scorer.members[0], state.schema)
-    write_record(record, path)
+    write_record(record_of(state, options), path)
 
 
 def warn_of_overrides(detector: object, base: type) -> None:
