@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import torchcad as tc
 from torchcad import functional as F
 
 from .device import DEVICE, SimulatedDevice
@@ -36,3 +37,31 @@ def test_events_stay_on_the_device(float64, level, gap):
         ours = getattr(found, name)
         assert ours.device == DEVICE
         torch.testing.assert_close(ours.cpu(), getattr(expected, name), check_dtype=float64)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.parametrize("block", [1, 7, "auto"])
+def test_a_monitor_follows_its_stream_to_the_device(float64, block):
+    def run(device, steps):
+        calibration, scores = series(steps)
+        if block == "auto":
+            calibration = calibration.unfold(0, 3, 1).mean(1)
+        layer = tc.ConformalLayer().calibrate(calibration)
+        monitor = tc.ExchangeabilityMonitor(layer, seed=0, block=block)
+        for score in scores[:10].tolist():
+            monitor.update(score)
+        layer.to(device)
+        scores = scores.to(device)
+        trace = monitor.update_many(scores[10:] + 1)
+        monitor.load_state_dict(monitor.state_dict())
+        states = [monitor.update(score) for score in scores[:8].unbind()]
+        rings = trace.new_alarm("restarted_ville"), states[-1].new_alarm("restarted_ville")
+        return trace.log_cusum, trace.p_values, *(x.log_cusum for x in states), *rings
+
+    with SimulatedDevice(float64=float64) as traffic:
+        results = run(DEVICE, 20_000)
+    assert not float64 or traffic.elements_to_host < 10_000  # the calibration, for its checksum
+    for found, expected in zip(results, run("cpu", 20_000), strict=True):
+        assert found.device == DEVICE
+        tolerance = {} if float64 else {"rtol": 1e-3, "atol": 1e-3}
+        torch.testing.assert_close(found.cpu(), expected, check_dtype=float64, **tolerance)

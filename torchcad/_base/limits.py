@@ -3,6 +3,8 @@
 from .checks import check_integer
 
 MAX_BINS = 10**7
+MAX_EPSILONS = 10**6
+MAX_STREAM_STATE = 10**9  # the numbers that a martingale keeps, over all its streams
 MAX_CALIBRATION = 2**31
 MAX_DRAWS = 10**8
 MAX_MODELS = 10**5

@@ -6,6 +6,7 @@ itself and 1. Each is carried at its own scale, so a long calm costs the others 
 """
 
 import math
+from array import array
 from collections.abc import Sequence
 from typing import TypeVar, get_args
 
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.types import Alarm
-from .blocks import positions
+from .blocks import positions, running_max
 
 ALARMS: tuple[Alarm, ...] = get_args(Alarm)
 INITIAL_CARRY = (0.0, -math.inf, -math.inf, -math.inf)
@@ -22,16 +23,21 @@ _LEAST_LOG_BET = -745.0  # a factor of 0 would leave the restarting statistics u
 Log = TypeVar("Log", float, Tensor)
 
 
+def log_sum(left: Log, right: Log) -> Log:
+    """The log of a sum, from the logs of its terms. At most one float may be ``-inf``."""
+    if isinstance(right, Tensor):
+        return torch.logaddexp(left, right)
+    return max(left, right) + math.log1p(math.exp(-abs(left - right)))
+
+
 def _log_add(carried: Log, stakes: Log) -> Log:
     """The log of ``carried`` plus the stakes so far. A float is a single stake."""
-    if isinstance(stakes, Tensor):
-        return torch.logaddexp(carried, stakes.logcumsumexp(-1))
-    return max(carried, stakes) + math.log1p(math.exp(-abs(carried - stakes)))
+    return log_sum(carried, stakes.logcumsumexp(-1) if isinstance(stakes, Tensor) else stakes)
 
 
 def _largest(carried: Log, stakes: Log) -> Log:
     if isinstance(stakes, Tensor):
-        return torch.maximum(carried, stakes.cummax(-1).values)
+        return torch.maximum(carried, running_max(stakes))
     return max(carried, stakes)
 
 
@@ -61,9 +67,25 @@ def advance_statistics(log_bets: Tensor, carry: Tensor, step: int) -> tuple[Tens
     return statistics, carry
 
 
+def carried_statistics(carry: Tensor, step: int) -> Tensor:
+    """The statistics after ``step`` steps, shape ``(4, *streams)``, from their carry."""
+    statistics = carry.movedim(-1, 0).clone()
+    statistics[1] = torch.logaddexp(statistics[1], statistics.new_full((), _log_unstaked(step)))
+    return statistics
+
+
+def _log_unstaked(step: int) -> float:
+    return -math.log(step + 1)
+
+
 def step_statistics(
     log_bet: float, carry: list[float], step: int
 ) -> tuple[list[float], list[float]]:
     """:func:`advance_statistics` for one step of one stream, where tensor calls would dominate."""
     carry = _recur(carry, max(log_bet, _LEAST_LOG_BET), 0.0, -math.log((step + 1) * (step + 2)))
-    return [carry[0], _log_add(carry[1], -math.log(step + 2)), *carry[2:]], carry
+    return [carry[0], log_sum(carry[1], _log_unstaked(step + 1)), *carry[2:]], carry
+
+
+def from_floats(values: Sequence[float]) -> Tensor:
+    """A float64 tensor of one or more values, in a third of the time of ``torch.tensor``."""
+    return torch.frombuffer(array("d", values), dtype=torch.float64)

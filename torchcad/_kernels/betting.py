@@ -1,14 +1,25 @@
 """Betting rules: the log of the factor by which each p-value multiplies the capital.
 
-p-values have shape ``(*streams, T)`` and are positive float64.
+p-values have shape ``(*streams, T)`` and are positive float64. Each rule also has a form for
+one step of one stream on plain floats, where tensor calls would dominate; they share the formula.
 """
 
 import math
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.types import Array
 from .blocks import block_size, histogram, positions, run_starts, unsort
+
+Value = TypeVar("Value", float, Tensor)
+Step = tuple[float, list[float]]  # the log of the factor, and the memory after the step
+
+
+def _log(values: Value) -> Value:
+    return values.log() if isinstance(values, Tensor) else math.log(values)
 
 
 def power_coefficients(epsilon: float) -> tuple[float, float]:
@@ -16,9 +27,12 @@ def power_coefficients(epsilon: float) -> tuple[float, float]:
     return math.log(epsilon), epsilon - 1
 
 
-def power_bets(p_values: Tensor, epsilon: float) -> Tensor:
+def power_bets(p_values: Value, epsilon: float) -> Value:
     per_step, per_log_p = power_coefficients(epsilon)
-    return p_values.log().mul_(per_log_p).add_(per_step)
+    bets = _log(p_values)
+    bets *= per_log_p
+    bets += per_step
+    return bets
 
 
 def power_mixture_bets(
@@ -36,10 +50,14 @@ def power_mixture_bets(
     return path.diff(), totals.select(-2, -1)
 
 
+def power_mixture_step(p: float, coefficients: Array, memory: list[float]) -> Step:
+    totals = [memory[0] + 1, memory[1] + math.log(p)]
+    before, after = np.logaddexp.reduce(np.dot((memory, totals), coefficients), 1).tolist()
+    return after - before, totals
+
+
 def _log_total_capital(totals: Tensor, coefficients: Tensor) -> Tensor:
     capital = totals @ coefficients
-    if capital.dim() == 2 and len(capital) == 2:  # a single step, where fewer calls count most
-        return capital.logcumsumexp(-1).select(-1, -1)
     top = capital.amax(-1, keepdim=True)
     # logsumexp with a floor that changes no sum, but keeps exp off its slow path for underflow.
     return capital.sub_(top).clamp_min_(-100.0).exp_().sum(-1).log_().add_(top.squeeze(-1))
@@ -48,7 +66,7 @@ def _log_total_capital(totals: Tensor, coefficients: Tensor) -> Tensor:
 def jumper_bets(p_values: Tensor, jump: float, shares: Tensor) -> tuple[Tensor, Tensor]:
     """``shares`` is the capital's split over the slopes -1, 0 and 1, shape ``(*streams, 3)``."""
     slopes = torch.arange(-1, 2, device=p_values.device).view(3, *[1] * p_values.dim())
-    payoffs = 1 + slopes * (p_values - 0.5)
+    payoffs = _payoff(slopes, p_values)
     before = shares.movedim(-1, 0)[..., None]
     if p_values.shape[-1] > 1:
         identity = torch.eye(3, dtype=p_values.dtype, device=p_values.device)
@@ -59,8 +77,20 @@ def jumper_bets(p_values: Tensor, jump: float, shares: Tensor) -> tuple[Tensor, 
     return factors.log(), (after[..., -1] / factors[..., -1]).movedim(0, -1)
 
 
-def _after_jump(shares: Tensor, jump: float) -> Tensor:
-    return (shares * (1 - jump)).add_(jump / 3)
+def jumper_step(p: float, jump: float, shares: list[float]) -> Step:
+    after = [_after_jump(shares[slope + 1], jump) * _payoff(slope, p) for slope in (-1, 0, 1)]
+    factor = after[0] + after[1] + after[2]
+    return math.log(factor), [share / factor for share in after]
+
+
+def _payoff(slopes: Value, p_values: Value) -> Value:
+    return 1 + slopes * (p_values - 0.5)
+
+
+def _after_jump(shares: Value, jump: float) -> Value:
+    after = shares * (1 - jump)
+    after += jump / 3
+    return after
 
 
 def _times(matrices: Tensor, columns: Tensor) -> Tensor:
@@ -92,5 +122,15 @@ def plugin_bets(p_values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
         ordered, order = bins.sort(dim=-1, stable=True)
         in_bin = in_bin + unsort(positions(bins) - run_starts(ordered), order)
         seen = seen + positions(bins)
-    bets = ((in_bin + 1) / (seen + n_bins)).log_().add_(math.log(n_bins))
-    return bets, counts + histogram(bins, n_bins)
+    return _histogram_bets(in_bin, seen, n_bins), counts + histogram(bins, n_bins)
+
+
+def plugin_step(p: float, counts: list[float]) -> Step:
+    n_bins, after = len(counts), counts.copy()
+    index = min(int(p * n_bins), n_bins - 1)
+    after[index] += 1
+    return _histogram_bets(counts[index], sum(counts), n_bins), after
+
+
+def _histogram_bets(in_bin: Value, seen: Value, n_bins: int) -> Value:
+    return _log((in_bin + 1) / (seen + n_bins)) + math.log(n_bins)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import comparable, to_float64
-from .ranks import count_below
+from .ranks import count_below, sorted_values
 
 _MOST_SCORES = 2**20  # longer series are judged by their end
 _SHORTEST = 12  # so that the longest blocks that are compared fit six times
@@ -89,7 +89,7 @@ class Dependence:
 
 
 def _block_moments(rows: Tensor) -> tuple[Tensor, Tensor]:
-    n, ordered = rows.shape[-1], rows.sort(dim=-1).values.squeeze(0)
+    n, ordered = rows.shape[-1], sorted_values(rows).squeeze(0)
     ranks = count_below(ordered, rows) + count_below(ordered, rows, or_equal=True)
     size = 2 ** (2 * n - 1).bit_length()
     spectrum = torch.fft.rfft((ranks - n).double(), size)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .ranks import count_below
+from .ranks import count_below, sorted_values
 
 
 def event_counts(thresholds: Tensor, scores: Tensor, gap: int) -> Tensor:
@@ -16,7 +16,7 @@ def event_counts(thresholds: Tensor, scores: Tensor, gap: int) -> Tensor:
     rises = (later > before).nonzero().squeeze(-1)
     # The first step has nothing before it, so it starts an event at every lower threshold.
     begun, ended = (
-        count_below(values.sort().values, thresholds, or_equal=True)
+        count_below(sorted_values(values), thresholds, or_equal=True)
         for values in (before[rises], torch.cat([scores[:1], later[rises]]))
     )
     return begun.sub_(ended).add_(1)

@@ -19,9 +19,10 @@ from .._base.module import place
 from .._base.numerics import SLACK, comparable, to_device, to_float64
 from .._base.types import Array, Numbers
 from .._base.warnings import warn
+from .._kernels.blocks import running_max
 from .._kernels.dependence import Dependence, is_sorted
 from .._kernels.events import event_counts, locate_events
-from .._kernels.ranks import count_below, exceeds, rank_threshold
+from .._kernels.ranks import count_below, exceeds, rank_threshold, sorted_values
 from ._event_table import Events, with_times
 
 # A smaller gap splits one incident into many events, each of which then pays for false ones.
@@ -149,8 +150,8 @@ def _find(
     scores, device = comparable(scores), scores.device
     calibration = place(comparable(calibration), device)
     n, m = len(calibration), len(scores)
-    thresholds = calibration.sort().values
-    counts = event_counts(thresholds, calibration, gap).flip(0).cummax(0).values.flip(0)
+    thresholds = sorted_values(calibration)
+    counts = running_max(event_counts(thresholds, calibration, gap).flip(0)).flip(0)
     expected = to_float64(counts + 1).mul_(m / n)
     allowed: Tensor | float = budget
     if alpha and m:

@@ -2,40 +2,57 @@
 
 import math
 from abc import abstractmethod
-from array import array
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.checks import check_p_values
 from .._base.containers import as_tensor
-from .._base.module import ExactModule, decode_json, encode_json
+from .._base.limits import MAX_STREAM_STATE
+from .._base.module import decode_json, encode_json
 from .._base.numerics import to_device, to_float64, widest_float
 from .._base.types import Numbers, Record
-from .._kernels.alarms import INITIAL_CARRY, advance_statistics, step_statistics
+from .._kernels.alarms import (
+    INITIAL_CARRY,
+    advance_statistics,
+    carried_statistics,
+    from_floats,
+    step_statistics,
+)
+from ._live import LiveModule, warn_of_first_column, without_column
 from ._results import AlarmConfig, MartingaleState, MartingaleTrace
 
 # Sums restart at each chunk, so their rounding does not grow with the stream.
 _CHUNK_STEPS = 2**16
 _CHUNK_ELEMENTS = 2**19
 _SMALLEST_P = torch.finfo(torch.float64).tiny  # stands in for p = 0
+_CARRIED = len(INITIAL_CARRY)
+_FLOATS = (float, np.floating)
+
+Result = TypeVar("Result")
+FloatStep = tuple[list[float], list[float]]  # the log statistics and the new state
 
 
 class Dynamics(NamedTuple):
     """What a mixture needs to run a member on a state of the mixture's own."""
 
-    description: Record
-    initial_state: list[float]
+    description: Callable[[], Record]
+    initial_state: Callable[[], list[float]]
     advance: Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
+    advance_once: Callable[[float, list[float], int], FloatStep]
+    statistics: Callable[[Tensor, int], Tensor]
 
 
-class Martingale(ExactModule):
+class Martingale(LiveModule):
     """Bets against the hypothesis that a stream's p-values are independent and uniform.
 
     p-values against a fixed calibration set are not, and void the false-alarm bound: use
     :class:`torchcad.monitor.ExchangeabilityMonitor`. The first update fixes the number of streams.
+    Threads may share a martingale, and a call that fails or is interrupted changes nothing.
     """
 
     state: Tensor  # (*streams, size); what the entries mean is the subclass's affair
@@ -59,55 +76,104 @@ class Martingale(ExactModule):
     def _advance(self, p_values: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """The log statistics, shape ``(4, *streams, T)``, and the new state. Changes nothing."""
 
+    @abstractmethod
+    def _advance_once(self, p: float, state: list[float], step: int) -> FloatStep:
+        """:meth:`_advance` for one step of one stream, on plain floats."""
+
+    @abstractmethod
+    def _statistics(self, state: Tensor, step: int) -> Tensor:
+        """The log statistics that go with ``state``, shape ``(4, *streams)``."""
+
     @property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self._description(), self._initial_state(), self._advance)
+        steps = self._advance, self._advance_once
+        return Dynamics(self._description, self._initial_state, *steps, self._statistics)
+
+    def log_statistics(self) -> Tensor:
+        """The logs of the martingale, restart mixture, CUSUM and Shiryaev-Roberts as they stand.
+
+        The shape is ``(4, *streams)``, and ``(4,)`` before the first step.
+        """
+        with self._lock:
+            return self._statistics_at(self.state, self.step)
+
+    def _statistics_at(self, state: Tensor, step: int) -> Tensor:
+        return self._statistics(state if step else from_floats(self._initial_state()), step)
 
     def reset(self) -> None:
         """Forget the stream."""
-        self.state, self.step = self.state.new_empty(0), 0
+        with self._lock:
+            self._commit(self.state.new_empty(0), 0)
 
     def update(self, p: Numbers) -> MartingaleState[Any]:
         """Take one step: a p-value, or one for each stream."""
-        if isinstance(p, float) and 0 < p <= 1 and self.step and self.state.dim() == 1:
-            return self._update_float(p)
-        values = check_p_values(as_tensor(p, "p"), "p", min_dims=0)
-        logs = self._run(values[..., None])[..., 0]
-        return MartingaleState(logs, values, self.step, self.alarm_config, isinstance(p, Tensor))
-
-    def _update_float(self, p: float) -> MartingaleState[float]:
-        """The common step of a live stream, with as few tensor calls as can be."""
-        values = _from_floats([p])
-        logs, state = self._advance(values, self.state.cpu(), self.step)
-        self._commit(state, 1)
-        return MartingaleState(
-            logs.squeeze(), values.squeeze(), self.step, self.alarm_config, False
-        )
-
-    def _commit(self, state: Tensor, steps: int) -> None:
-        # nn.Module's own setattr would take a tenth of a single step's time.
-        self._buffers["state"] = state
-        self.__dict__["step"] += steps
+        return self._atomically(self._update, p)
 
     def update_many(self, p: Numbers) -> MartingaleTrace[Any]:
         """Take ``T`` steps at once: shape ``(*streams, T)``."""
-        values = check_p_values(as_tensor(p, "p"), "p")
-        logs = self._run(values)
-        return MartingaleTrace(logs, values, self.step, self.alarm_config, isinstance(p, Tensor))
+        return self._atomically(self._update_many, p)
 
     def forward(self, p: Numbers) -> MartingaleTrace[Any]:
         return self.update_many(p)
 
-    def _run(self, p_values: Tensor) -> Tensor:
+    def _atomically(self, call: Callable[[Numbers, Tensor, int], Result], p: Numbers) -> Result:
+        with self._lock:
+            state, step = self._buffers["state"], self.step
+            assert state is not None
+            try:
+                return call(p, state, step)
+            except BaseException:
+                self._commit(state, step)
+                raise
+
+    def _commit(self, state: Tensor, step: int) -> None:
+        # nn.Module's own setattr would take a third of a single step's time.
+        self._buffers["state"], self.__dict__["step"] = state, step
+
+    def _update(self, p: Numbers, state: Tensor, step: int) -> MartingaleState[Any]:
+        before, config = partial(self._statistics_at, state, step), self.alarm_config
+        # The common steps of a live stream go with as few tensor calls as can be.
+        if state.dim() == 1:
+            if isinstance(p, _FLOATS) and 0 < (value := float(p)) <= 1:
+                floats = self._run_once(value, state, step)
+                return MartingaleState(floats, value, step + 1, config, False, before)
+            if isinstance(p, Tensor) and _is_plain(p) and 0 < (value := p.item()) <= 1:
+                logs = from_floats(self._run_once(value, state, step))
+                return MartingaleState(logs, p.detach(), step + 1, config, True, before)
+        values = check_p_values(as_tensor(p, "p"), "p", min_dims=0)
+        values = without_column(values, state.shape[:-1] if step else None, 0)
+        logs = self._run(values[..., None], state, step)[..., 0]
+        return MartingaleState(logs, values, self.step, config, isinstance(p, Tensor), before)
+
+    def _update_many(self, p: Numbers, state: Tensor, step: int) -> MartingaleTrace[Any]:
+        values = check_p_values(as_tensor(p, "p"), "p")
+        if step:
+            values = without_column(values, state.shape[:-1], 1)
+        else:
+            warn_of_first_column(values, "p")
+        logs, before = self._run(values, state, step), partial(self._statistics_at, state, step)
+        as_tensors = isinstance(p, Tensor)
+        return MartingaleTrace(logs, values, self.step, self.alarm_config, as_tensors, before)
+
+    def _run_once(self, p: float, state: Tensor, step: int) -> list[float]:
+        logs, after = self._advance_once(p, state.tolist() if step else self._initial_state(), step)
+        self._commit(from_floats(after), step + 1)
+        return logs
+
+    def _run(self, p_values: Tensor, state: Tensor, step: int) -> Tensor:
         device, streams, length = p_values.device, p_values.shape[:-1], p_values.shape[-1]
-        state, step = self.state, self.step
         if step == 0:
-            state = torch.tensor(self._initial_state(), dtype=torch.float64).expand(*streams, -1)
+            state = self._first_state(streams)
         elif state.shape[:-1] != streams:
             raise ValueError(
                 f"p must have one value a step for each of the streams so far, shape "
                 f"{tuple(state.shape[:-1])}, got {tuple(streams)}. Call reset() to start others."
             )
+        if p_values.numel() == 1 and p_values.is_cpu:
+            p, numbers = p_values.item() or _SMALLEST_P, state.reshape(-1).tolist()
+            floats, after = self._advance_once(p, numbers, step)
+            self._commit(from_floats(after).view(state.shape), step + 1)
+            return from_floats(floats).view(4, *p_values.shape)
 
         def advance(chunk: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
             chunk = to_float64(chunk)
@@ -125,8 +191,17 @@ class Martingale(ExactModule):
             for start in range(0, length, size):
                 chunk = p_values[..., start : start + size]
                 logs[..., start : start + size], state = advance(chunk, state, step + start)
-        self._commit(state, length)
+        self._commit(state, step + length)
         return logs
+
+    def _first_state(self, streams: torch.Size) -> Tensor:
+        initial, count = self._initial_state(), math.prod(streams)
+        if count * len(initial) > MAX_STREAM_STATE:
+            raise ValueError(
+                f"p has {count:,} streams, and {type(self).__name__} keeps {len(initial):,} "
+                f"numbers for each; the limit is {MAX_STREAM_STATE:,} in all. Use fewer of either."
+            )
+        return from_floats(initial).expand(*streams, -1)
 
     def _description(self) -> Record:
         return decode_json(encode_json({"kind": type(self).__name__} | self._arguments()))
@@ -142,6 +217,12 @@ class Martingale(ExactModule):
         if settings["martingale"] != self._description():
             raise ValueError(
                 f"the state is that of {settings['martingale']}, not of {self._description()}"
+            )
+        size, expected = buffers["state"].shape[-1], len(self._initial_state())
+        if settings["step"] and size != expected:
+            raise ValueError(
+                f"the state holds {size} numbers a stream, and this {type(self).__name__} keeps "
+                f"{expected}: build it with the arguments that it was saved with"
             )
         self._replace_buffers(buffers)
         self.step = settings["step"]
@@ -160,6 +241,14 @@ class BettingMartingale(Martingale):
         1.25
     """
 
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        # A rule's form for floats must not stand in for a subclass's own log_bets.
+        rule = next(base for base in cls.__mro__ if "log_bets" in vars(base))
+        if "_log_bet" not in vars(cls):
+            own = vars(rule).get("_log_bet", vars(BettingMartingale)["_log_bet"])
+            setattr(cls, "_log_bet", own)  # noqa: B010  (a method, which mypy will not assign)
+
     def initial_memory(self) -> list[float]:
         """What the rule remembers of one stream before its first step."""
         return []
@@ -176,18 +265,28 @@ class BettingMartingale(Martingale):
             memory: Float64, shape ``(*streams, len(initial_memory()))``.
         """
 
+    def _log_bet(self, p: float, memory: list[float]) -> tuple[float, list[float]]:
+        """:meth:`log_bets` for one step of one stream, on plain floats."""
+        values = from_floats([p, *memory])
+        log_bet, after = self.log_bets(values[:1], values[1:])
+        return log_bet.item(), after.reshape(-1).tolist()
+
     def _initial_state(self) -> list[float]:
         return [*INITIAL_CARRY, *self.initial_memory()]
 
     def _advance(self, p_values: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        split = len(INITIAL_CARRY)
-        log_bets, memory = self.log_bets(p_values, state[..., split:])
-        if log_bets.shape == (1,) and log_bets.is_cpu:
-            values, carried = step_statistics(log_bets.item(), state.tolist()[:split], step)
-            return _from_floats(values).unsqueeze(-1), _from_floats(carried + memory.tolist())
-        logs, carry = advance_statistics(log_bets, state[..., :split], step)
+        log_bets, memory = self.log_bets(p_values, state[..., _CARRIED:])
+        logs, carry = advance_statistics(log_bets, state[..., :_CARRIED], step)
         return logs, torch.cat([carry, memory], -1)
 
+    def _advance_once(self, p: float, state: list[float], step: int) -> FloatStep:
+        log_bet, memory = self._log_bet(p, state[_CARRIED:])
+        logs, carry = step_statistics(log_bet, state[:_CARRIED], step)
+        return logs, carry + memory
 
-def _from_floats(values: list[float]) -> Tensor:
-    return torch.frombuffer(array("d", values), dtype=torch.float64)  # faster than torch.tensor
+    def _statistics(self, state: Tensor, step: int) -> Tensor:
+        return carried_statistics(state[..., :_CARRIED], step)
+
+
+def _is_plain(p: Tensor) -> bool:
+    return p.dim() == 0 and p.is_cpu and p.dtype in (torch.float32, torch.float64)

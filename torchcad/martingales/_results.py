@@ -1,6 +1,7 @@
 """Alarm thresholds, and the statistics of one step or of many."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar, cast
 
@@ -9,8 +10,9 @@ from torch import Tensor
 
 from .._base.checks import check_choice, check_number
 from .._base.containers import like
-from .._base.types import Alarm
-from .._kernels.alarms import ALARMS
+from .._base.numerics import to_device
+from .._base.types import Alarm, Record
+from .._kernels.alarms import ALARMS, from_floats
 
 
 @dataclass(frozen=True)
@@ -46,15 +48,33 @@ Values = TypeVar("Values")  # float, an array or a tensor, as the p-values were
 
 
 class _Statistics(Generic[Values]):
+    # The statistics before this call, or how to get them: most results are never asked for them.
+    _before: Callable[[], Tensor] | Tensor | None = None
+
     def __init__(
-        self, logs: Tensor, p_values: Tensor, step: int, config: AlarmConfig, as_tensors: bool
+        self,
+        logs: Tensor | list[float],
+        p_values: Tensor | float,
+        step: int,
+        config: AlarmConfig,
+        as_tensors: bool,
+        before: Callable[[], Tensor] | Tensor | None = None,
     ) -> None:
         self._logs, self._p_values, self._as_tensors = logs, p_values, as_tensors
+        self._before = before
         self.step = step
         self.alarm_config = config
 
-    def _present(self, values: Tensor) -> Values:
-        return cast(Values, like(values, values if self._as_tensors else 0.0))
+    def __getstate__(self) -> Record:
+        return vars(self) | {"_before": self._before() if callable(self._before) else self._before}
+
+    def _log(self, position: int) -> Tensor:
+        return (self._logs if isinstance(self._logs, Tensor) else from_floats(self._logs))[position]
+
+    def _present(self, values: Tensor | float) -> Values:
+        if isinstance(values, Tensor):
+            return cast(Values, like(values, values if self._as_tensors else 0.0))
+        return cast(Values, values)
 
     @property
     def log_martingale(self) -> Values:
@@ -74,42 +94,65 @@ class _Statistics(Generic[Values]):
 
     @property
     def martingale(self) -> Values:
-        return self._present(self._logs[0].exp())
+        return self._present(self._log(0).exp())
 
     @property
     def restarted_martingale(self) -> Values:
-        return self._present(self._logs[1].exp())
+        return self._present(self._log(1).exp())
 
     @property
     def cusum(self) -> Values:
-        return self._present(self._logs[2].exp())
+        return self._present(self._log(2).exp())
 
     @property
     def shiryaev_roberts(self) -> Values:
-        return self._present(self._logs[3].exp())
+        return self._present(self._log(3).exp())
 
-    def _rings(self, name: Alarm) -> Tensor:
+    def _threshold(self, name: Alarm) -> float:
         check_choice(name, "the alarm name", ALARMS)
         thresholds = self.alarm_config.log_thresholds
         if name not in thresholds:
             raise ValueError(
                 f"the {name!r} alarm has no threshold: pass AlarmConfig({name}_threshold=...)"
             )
-        return self._logs[ALARMS.index(name)] >= thresholds[name]
+        return thresholds[name]
+
+    def _rings(self, name: Alarm) -> Tensor:
+        threshold = self._threshold(name)
+        return self._log(ALARMS.index(name)) >= threshold
+
+    def _begins(self, name: Alarm) -> Tensor:
+        rings = self._rings(name)
+        before = self._before() if callable(self._before) else self._before
+        if before is None or rings.numel() == 0:
+            return rings
+        rang = to_device(before[ALARMS.index(name)], rings.device) >= self._threshold(name)
+        if isinstance(self, MartingaleTrace):
+            rang = torch.cat([rang.expand(rings.shape[:-1])[..., None], rings[..., :-1]], -1)
+        return rings & ~rang
 
     def alarm(self, name: Alarm) -> Values:
         """Where the named statistic is at or above its threshold."""
         return self._present(self._rings(name))
 
+    def new_alarm(self, name: Alarm) -> Values:
+        """Where the named alarm rings and did not ring at the step before."""
+        return self._present(self._begins(name))
+
     @property
     def triggered_alarms(self) -> tuple[Alarm, ...]:
         """The alarms that ring here, in any stream. An alarm does not latch."""
-        thresholds = self.alarm_config.log_thresholds
-        if not thresholds or self._logs.numel() == 0:
-            return ()
-        peaks = self._logs if self._logs.dim() == 1 else self._logs.flatten(1).amax(1)
-        levels = dict(zip(ALARMS, peaks.tolist(), strict=True))
-        return tuple(name for name, threshold in thresholds.items() if levels[name] >= threshold)
+        thresholds, peaks = self.alarm_config.log_thresholds, self._logs
+        if isinstance(peaks, Tensor):
+            if not thresholds or peaks.numel() == 0:
+                return ()
+            peaks = (peaks if peaks.dim() == 1 else peaks.flatten(1).amax(1)).tolist()
+        return tuple([name for name in thresholds if peaks[ALARMS.index(name)] >= thresholds[name]])
+
+    @property
+    def new_alarms(self) -> tuple[Alarm, ...]:
+        """Those of ``triggered_alarms`` that began here, in any stream."""
+        return tuple([name for name in self.triggered_alarms if self._begins(name).any()])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(step={self.step}, triggered_alarms={self.triggered_alarms})"

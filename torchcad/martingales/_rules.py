@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-from .._base.checks import check_integer, check_number, check_probability
+from .._base.checks import check_number, check_probability
 from .._base.containers import as_tensor
+from .._base.limits import MAX_BINS, MAX_EPSILONS, check_size
 from .._base.types import Numbers, Record
 from .._kernels import betting
-from ._base import BettingMartingale, Martingale
+from .._kernels.alarms import Log, log_sum
+from ._base import BettingMartingale, FloatStep, Martingale
 from ._results import AlarmConfig
 
 
@@ -33,6 +36,9 @@ class PowerMartingale(BettingMartingale):
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return betting.power_bets(p_values, self.epsilon), memory
 
+    def _log_bet(self, p: float, memory: list[float]) -> betting.Step:
+        return betting.power_bets(p, self.epsilon), memory
+
 
 class SimpleMixtureMartingale(BettingMartingale):
     """The mean of power martingales, by default over 100 ``epsilons`` from 0.01 to 1.
@@ -49,6 +55,7 @@ class SimpleMixtureMartingale(BettingMartingale):
         grid = as_tensor(epsilons, "epsilons")
         if grid.dim() != 1 or len(grid) == 0:
             raise ValueError(f"epsilons must be a non-empty list, got shape {tuple(grid.shape)}")
+        check_size(len(grid), "the number of epsilons", MAX_EPSILONS)
         self.epsilons = [check_probability(x, "epsilons", allow_one=True) for x in grid.tolist()]
         rows = [betting.power_coefficients(epsilon) for epsilon in self.epsilons]
         self._coefficients = torch.tensor(rows, dtype=torch.float64).T.contiguous()
@@ -61,6 +68,9 @@ class SimpleMixtureMartingale(BettingMartingale):
 
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return betting.power_mixture_bets(p_values, self._coefficients.to(p_values.device), memory)
+
+    def _log_bet(self, p: float, memory: list[float]) -> betting.Step:
+        return betting.power_mixture_step(p, self._coefficients.numpy(), memory)
 
 
 class SimpleJumperMartingale(BettingMartingale):
@@ -82,13 +92,16 @@ class SimpleJumperMartingale(BettingMartingale):
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return betting.jumper_bets(p_values, self.jump, memory)
 
+    def _log_bet(self, p: float, memory: list[float]) -> betting.Step:
+        return betting.jumper_step(p, self.jump, memory)
+
 
 class PluginMartingale(BettingMartingale):
     """Bets the histogram of all earlier p-values, so it learns any shape but forgets nothing."""
 
     def __init__(self, bins: int = 10, alarm_config: AlarmConfig | None = None) -> None:
         super().__init__(alarm_config)
-        self.bins = check_integer(bins, "bins")
+        self.bins = check_size(bins, "bins", MAX_BINS)
 
     def _arguments(self) -> Record:
         return {"bins": self.bins}
@@ -98,6 +111,9 @@ class PluginMartingale(BettingMartingale):
 
     def log_bets(self, p_values: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         return betting.plugin_bets(p_values, memory)
+
+    def _log_bet(self, p: float, memory: list[float]) -> betting.Step:
+        return betting.plugin_step(p, memory)
 
 
 class MixtureMartingale(Martingale):
@@ -132,21 +148,32 @@ class MixtureMartingale(Martingale):
                 f"positive total, got {shares}"
             )
         self.weights = [share / sum(shares) for share in shares]
-        self._sizes = [len(member.dynamics.initial_state) for member in self.martingales]
+        self._sizes = [len(member.dynamics.initial_state()) for member in self.martingales]
 
     def _arguments(self) -> Record:
-        members = [member.dynamics.description for member in self.martingales]
+        members = [member.dynamics.description() for member in self.martingales]
         return {"martingales": members, "weights": self.weights}
 
     def _initial_state(self) -> list[float]:
-        return [value for member in self.martingales for value in member.dynamics.initial_state]
+        return [value for member in self.martingales for value in member.dynamics.initial_state()]
 
     def _advance(self, p_values: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        total, states = p_values.new_full((), -math.inf), []
-        members = zip(self.martingales, self.weights, state.split(self._sizes, -1), strict=True)
-        for member, weight, own in members:
-            logs, own = member.dynamics.advance(p_values, own, step)
-            states.append(own)
-            if weight > 0:
-                total = torch.logaddexp(total, logs + math.log(weight))
-        return total, torch.cat(states, -1)
+        members = zip(self.martingales, state.split(self._sizes, -1), strict=True)
+        steps = [member.dynamics.advance(p_values, own, step) for member, own in members]
+        return self._mean([logs for logs, _ in steps]), torch.cat([own for _, own in steps], -1)
+
+    def _advance_once(self, p: float, state: list[float], step: int) -> FloatStep:
+        statistics, after = [], list[float]()
+        for member, size in zip(self.martingales, self._sizes, strict=True):
+            logs, own = member.dynamics.advance_once(p, state[len(after) : len(after) + size], step)
+            statistics.append(logs)
+            after += own
+        return [self._mean(logs) for logs in zip(*statistics, strict=True)], after
+
+    def _statistics(self, state: Tensor, step: int) -> Tensor:
+        members = zip(self.martingales, state.split(self._sizes, -1), strict=True)
+        return self._mean([member.dynamics.statistics(own, step) for member, own in members])
+
+    def _mean(self, logs: Sequence[Log]) -> Log:
+        shares = zip(logs, self.weights, strict=True)
+        return reduce(log_sum, [log + math.log(weight) for log, weight in shares if weight > 0])

@@ -17,8 +17,8 @@ from torchcad import (
 from torchcad.functional import sequential_p_values
 from torchcad.martingales import AlarmConfig, PowerMartingale, SimpleMixtureMartingale
 
-from . import definitions
-from .helpers import Distance, assert_at_most, assert_equal, draws, generator, normal
+from .. import definitions
+from ..helpers import Distance, assert_at_most, assert_equal, draws, generator, normal
 
 SCORES = st.lists(
     st.sampled_from([-math.inf, -0.0, 0.0, 1.0, math.inf]) | st.floats(-2, 2), max_size=40

@@ -1,0 +1,91 @@
+"""What a stream is first ranked against: the calibration scores, or the means of their blocks."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from .._base.checksum import checksum
+from .._base.module import place
+from .._base.warnings import warn
+from .._kernels.dependence import Dependence, block_means, is_sorted
+from .._kernels.history import Run
+from ..layer import Calibration
+
+Block = int | Literal["auto"]
+
+_FEWEST_BLOCKS = 4
+_FEWEST_SCORES = 100  # to judge their dependence by
+_STRETCH = "Fit with Split(shuffle=False, gap=...), or calibrate on one unbroken stretch"
+
+
+class Reference(NamedTuple):
+    source: Tensor  # the layer's own sorted scores, by which a new calibration is noticed
+    identity: int
+    run: Run
+    block: int = 1
+
+    @property
+    def blocks_identity(self) -> int:
+        """Tells apart two orders of the same calibration scores."""
+        return checksum([self.run.scores])
+
+    def following(self, calibration: Calibration) -> Reference:
+        """The same reference, after the layer was moved or loaded."""
+        if calibration.identity != self.identity:
+            raise RuntimeError(
+                "the calibration has changed since this stream began, so its history is on "
+                "another scale. Call reset()."
+            )
+        scores = calibration.scores
+        run = Run(scores if self.block == 1 else place(self.run.scores, scores.device))
+        return self._replace(source=scores, run=run)
+
+
+def build_reference(calibration: Calibration, block: Block, is_in_sequence: bool) -> Reference:
+    """``is_in_sequence`` is False if the calibration rows were drawn from here and there."""
+    series, n = calibration.unsorted_scores, calibration.size
+    is_timed = series is not None and not is_sorted(series)
+    if block == 1:
+        if series is not None and is_timed and Dependence(series).is_plain():
+            cure = "Pass" if is_in_sequence else f"{_STRETCH}, and pass"
+            warn(
+                "the calibration scores depend on their neighbours, as those of overlapping "
+                f"windows do, so the monitor will ring on unchanged streams. {cure} block='auto'."
+            )
+        return Reference(calibration.scores, calibration.identity, Run(calibration.scores))
+    if series is None or not is_timed:
+        cause = "were stored without their order" if series is None else "are sorted"
+        raise ValueError(
+            f"block={block!r} needs the calibration scores in time order, but they {cause}. "
+            "Calibrate again, on one unbroken stretch of normal data."
+        )
+    length = _chosen_length(series) if block == "auto" else block
+    if length > n:
+        raise ValueError(f"block must be at most the {n:,} calibration scores, got {length:,}")
+    means = block_means(series[..., n % length :], length)
+    if not is_in_sequence:
+        warn(
+            f"block={block!r} has no guarantee after a shuffled split, whose calibration rows are "
+            f"further apart than those of a stream. {_STRETCH}."
+        )
+    elif block != "auto" and Dependence(means).is_plain():
+        warn(
+            f"blocks of {length:,} calibration scores still depend on their neighbours, so the "
+            "monitor will ring on unchanged streams. Pass a longer block, or block='auto'."
+        )
+    run = Run(calibration.scores if length == 1 else means.sort(dim=-1).values)
+    return Reference(calibration.scores, calibration.identity, run, length)
+
+
+def _chosen_length(series: Tensor) -> int:
+    n, wanted = series.shape[-1], Dependence(series).block_length()
+    longest = max(n // _FEWEST_BLOCKS, 1)
+    if wanted > longest or n < _FEWEST_SCORES:
+        warn(
+            f"{n:,} calibration scores are too few for block='auto': their dependence may last "
+            "longer than they can show, and then the monitor rings on unchanged streams. "
+            f"Calibrate on {max(20 * wanted, 1000):,} or more."
+        )
+    return min(wanted, longest)

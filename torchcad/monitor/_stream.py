@@ -1,0 +1,99 @@
+"""From a stream's scores to the p-values of its martingale steps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.checks import check_broadcast
+from .._base.numerics import comparable, to_float64
+from .._base.types import Record
+from .._kernels.blocks import broadcast_rows
+from .._kernels.dependence import block_means
+from .._kernels.history import History
+from ._reference import Reference
+
+
+class OpenBlock(NamedTuple):
+    scores: Tensor  # float64, (*streams, fewer than a block)
+    last_p_value: Tensor  # that of the block before, or 1; float64, (*streams, 1)
+
+
+class Stream(NamedTuple):
+    """All that a monitor holds beside its martingale and generator, as one immutable value."""
+
+    reference: Reference
+    history: History = History()
+    open_block: OpenBlock | None = None
+
+    @property
+    def shape(self) -> torch.Size | None:
+        """That of the streams, once the first scores have fixed it."""
+        block = self.open_block
+        return self.history.streams if block is None else block.scores.shape[:-1]
+
+    @property
+    def waiting(self) -> int:
+        """The number of samples since the last step."""
+        return 0 if self.open_block is None else self.open_block.scores.shape[-1]
+
+    def checked(self, scores: Tensor) -> Tensor:
+        """``scores`` of shape ``(*streams, T)``, with a row for each of the calibration's."""
+        if self.reference.source.dim() > 1:
+            check_broadcast(self.reference.source, scores)
+            scores = broadcast_rows(self.reference.source, scores)[1]
+        if self.shape is not None and self.shape != scores.shape[:-1]:
+            raise ValueError(
+                f"expected scores for streams of shape {tuple(self.shape)}, got "
+                f"{tuple(scores.shape[:-1])}. Call reset() to start others."
+            )
+        return comparable(scores)
+
+    def rank(self, scores: Tensor, generator: torch.Generator) -> tuple[Tensor, Stream]:
+        """The p-value of each block that ``scores`` complete, and the stream after them."""
+        run, length = self.reference.run, self.reference.block
+        if length == 1 or scores.numel() == 0:
+            p_values, history = self.history.rank(run, scores, generator)
+            return p_values, self._replace(history=history)
+        scores = to_float64(scores)
+        waiting, last = self.open_block or (scores[..., :0], torch.ones_like(scores[..., :1]))
+        scores = torch.cat([waiting.to(scores.device), scores], -1)
+        if (whole := scores.shape[-1] // length * length) == 0:
+            return scores[..., :0], self._replace(open_block=OpenBlock(scores, last))
+        p_values, history = self.history.rank(run, block_means(scores, length), generator)
+        rest = OpenBlock(scores[..., whole:].clone(), p_values[..., -1:].clone())
+        return p_values, Stream(self.reference, history, rest)
+
+    def to_state(self) -> tuple[Record, list[Tensor]]:
+        """The settings to store, and the tensors to store end to end."""
+        parts, reference = self.history.as_runs(), self.reference
+        settings: Record = {"calibration": reference.identity, "runs": [x.shape[-1] for x in parts]}
+        if reference.block > 1:
+            settings |= {"block": reference.block, "blocks": reference.blocks_identity}
+        if self.open_block is not None:
+            settings["waiting"] = self.waiting
+            parts += self.open_block
+        return settings, [part.to(parts[0].device) for part in parts]
+
+    @classmethod
+    def from_state(cls, reference: Reference, settings: Record, stored: Tensor) -> Stream:
+        block = settings.get("block", 1)
+        if settings["calibration"] == reference.identity and block != reference.block:
+            raise ValueError(
+                f"the state was saved with block={block}, and this monitor has "
+                f"block={reference.block}. Build it with block={block}."
+            )
+        if settings["calibration"] != reference.identity or (
+            block > 1 and settings["blocks"] != reference.blocks_identity
+        ):
+            raise ValueError(
+                "the state belongs to a different calibration: build the monitor from the "
+                "detector or layer that it was saved with"
+            )
+        count = len(settings["runs"])
+        sizes = settings["runs"] + ([settings["waiting"], 1] if "waiting" in settings else [])
+        parts = [part.contiguous() for part in stored.split(sizes, -1)] if sizes else []
+        open_block = OpenBlock(*parts[count:]) if parts[count:] else None
+        return cls(reference, History.of(parts[:count]), open_block)
