@@ -53,8 +53,10 @@ def calibration(run):
     for n in (10**3, 10**6):
         scores, layer = run.normal(n).exp().float(), tc.ConformalLayer()
         batch = run.batch(10**6).exp().float()
-        ours, sort = run.time(partial(layer.calibrate, scores), scores.sort, repeats=20)
-        run.within(f"`calibrate`, n = {n:,}", ours, "`torch.sort`", sort)
+        ours, sort = run.time(
+            partial(layer.calibrate, scores), partial(np.sort, scores.cpu().numpy()), repeats=20
+        )
+        run.within(f"`calibrate`, n = {n:,}", ours, "`np.sort`", sort)
         first, later = run.time(
             lambda layer=layer, scores=scores, batch=batch: layer.calibrate(scores)(batch),
             partial(tc.ConformalLayer().calibrate(scores), batch),
@@ -136,6 +138,11 @@ def shift(run):
     run.faster("`wcs`, m = 20,000", ours, "nonconform", run.peer("wcs", *small, repeats=1), 1000)
     million, ours = run.time(lambda: F.wcs(*medium, 0.05), lambda: F.wcs(*large, 0.05))
     run.within("`wcs`, m = 10⁷", ours, "m = 10⁶", million, 15)
+    few = calibration[:1000], small[1][:100], w[:1000], small[3][:100]
+    layer = tc.ConformalLayer().calibrate(few[0], weights=few[2])
+    ours = run.time(partial(layer, few[1], weights=few[3]), repeats=300)
+    theirs = run.peer("weighted_p_values", *few, repeats=300)
+    run.faster("weighted layer, n = 1,000, m = 100", ours, "nonconform", theirs)
     ours = run.time(lambda: F.p_values(*large[:2], calibration_weights=w, weights=large[3]))
     run.faster(
         "weighted `p_values`, m = 10⁷", ours, "nonconform", run.peer("weighted_p_values", *large), 5

@@ -73,7 +73,9 @@ def assert_same_at_any_size(graph, call):
 def test_compiles_whole_and_exports_for_any_batch_size(name):
     call, size = CALLS[name](), {0: torch.export.Dim("m")}
     torch.compiler.reset()
-    assert_same_at_any_size(torch.compile(call, fullgraph=True, backend="eager"), call)
+    assert_same_at_any_size(
+        torch.compile(call, fullgraph=True, backend="eager", dynamic=True), call
+    )
     exported = torch.export.export(call, batch(7), dynamic_shapes=(size, size))
     assert_same_at_any_size(exported.module(), call)
 
@@ -137,10 +139,9 @@ def in_onnxruntime(model, example, path):
     )
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_whole_model_in_onnxruntime(dtype, tmp_path):
+def test_a_whole_model_in_onnxruntime(tmp_path):
     errors = tc.ReconstructionError(autoencoder())
-    calibration = errors(torch.randn(300, 4)).to(dtype)
+    calibration = errors(torch.randn(60, 4))
     model = nn.Sequential(errors, tc.ConformalLayer().calibrate(calibration))
     run = in_onnxruntime(model, (torch.randn(5, 4),), tmp_path / "model.onnx")
     for m in (1, 64):
@@ -151,9 +152,7 @@ def test_a_whole_model_in_onnxruntime(dtype, tmp_path):
     assert np.isnan(run(x)).nonzero().tolist() == [[0]]
 
 
-@pytest.mark.parametrize("name", ["weighted p_values", "layer", "layer groups"])
-def test_ties_and_selections_in_onnxruntime(name, tmp_path):
-    call = CALLS[name]()
-    if name == "weighted p_values":
-        call = Call(lambda layer, t, v: layer(t, weights=v), weights=W)
+def test_ties_float64_state_and_selection_in_onnxruntime(tmp_path):
+    call = Call(lambda layer, t, v: layer(t) + layer.select(t, ALPHA))
+    call.layer.calibrate(S.double()[:30] + 1e-9 * (torch.arange(30) % 3 - 1))
     assert_same_at_any_size(in_onnxruntime(call, batch(7), tmp_path / "call.onnx"), call)

@@ -10,7 +10,7 @@ from .types import Array
 SEARCHABLE = (torch.float32, torch.float64, torch.int64)
 
 
-def is_host(values: Tensor) -> bool:
+def is_host(values: object) -> bool:
     """Whether ``values`` is plain CPU memory, and nothing is watching torch's operations."""
     return (
         not is_traced()

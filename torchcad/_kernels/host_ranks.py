@@ -1,12 +1,13 @@
 """p-values and Benjamini-Hochberg on flat NumPy arrays, where a score's rank decides all."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.host import has_nan
 from .._base.types import Array
-from .host_search import BLOCK, Search, map_blocks
+from .host_search import BLOCK, WORTH_A_LOOK_UP, Search, map_blocks
 
 _WORTH_A_HISTOGRAM = 1024  # fewer values are sorted sooner
 _CACHED_RANKS = 2**16  # beyond this, a division is cheaper than a look-up
@@ -81,23 +82,39 @@ class HostRanks:
     """
 
     def __init__(self, search: Search, table: Array | None = None) -> None:
-        self._search, self._size = search, len(search.ordered)
-        self._divides = table is None and self._size > _CACHED_RANKS
-        self.table = np.arange(1, self._size + 2) / (self._size + 1) if table is None else table
-        self._by_position = self.table[::-1].copy()
+        self._search, self._size, self._given = search, len(search.ordered), table
+        self._divides = table is None and (self._size > _CACHED_RANKS or not search.is_kept)
+
+    @cached_property
+    def table(self) -> Array:
+        if self._given is not None:
+            return self._given
+        return np.arange(1, self._size + 2) / (self._size + 1)
+
+    @cached_property
+    def _by_position(self) -> Array:
+        return self.table[::-1].copy()
 
     def p_value(self, score: float) -> float | None:
         """For a search in float64."""
         if score != score:
             return None
-        return float(self._by_position[self._search.ordered.searchsorted(score)])
+        above = self._size - int(self._search.ordered.searchsorted(score))
+        return (above + 1) / (self._size + 1) if self._given is None else self._given.item(above)
 
     def p_values(self, flat: Array) -> Array | None:
-        search = self._search
-        search.expect(len(flat))
-        if len(flat) <= BLOCK // 4:
-            return None if has_nan(flat) else self._by_position[search.find(flat)]
-        result = np.empty(len(flat))
+        search, m = self._search, len(flat)
+        if m >= WORTH_A_LOOK_UP:
+            search.expect(m)
+        if m <= BLOCK // 4:
+            if has_nan(flat):
+                return None
+            found = search.find(flat) if m >= WORTH_A_LOOK_UP else search.ordered.searchsorted(flat)
+            if self._divides:
+                return (self._size + 1 - found) / (self._size + 1)
+            result: Array = self._by_position[found]
+            return result
+        result = np.empty(m)
 
         def fill(block: slice) -> bool:
             scores, out = flat[block], result[block]
@@ -111,8 +128,8 @@ class HostRanks:
                 self._by_position.take(found, out=out, mode="clip")
             return True
 
-        size = BLOCK if len(flat) > 4 * BLOCK else BLOCK // 4
-        return result if all(map_blocks(fill, len(flat), size)) else None
+        size = BLOCK if m > 4 * BLOCK else BLOCK // 4
+        return result if all(map_blocks(fill, m, size)) else None
 
     def count_from(self, flat: Array, rank: int) -> int:
         """How many scores have ``rank`` or a larger one."""

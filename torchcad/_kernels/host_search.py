@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -17,8 +17,8 @@ T = TypeVar("T")
 BLOCK = 2**16  # its temporaries stay in cache, and each NumPy call outlasts a handover of the GIL
 _BLOCKS_PER_THREAD = 4
 _MOST_THREADS = 8  # more would mostly wait for the GIL
-_WORTH_A_LOOK_UP = 384  # for fewer scores, one binary search beats the table's dozen calls
-_PROBES = 16
+WORTH_A_LOOK_UP = 384  # for fewer scores, one binary search beats the table's dozen calls
+_PROBES = 8
 
 
 def map_blocks(work: Callable[[slice], T], length: int, size: int = BLOCK) -> list[T]:
@@ -57,21 +57,21 @@ class Search:
     """
 
     def __init__(self, ordered: Array, side: Side = "left", *, is_kept: bool = False) -> None:
-        self.ordered, self._side, self._is_kept = ordered, side, is_kept
+        self.ordered, self._side, self.is_kept = ordered, side, is_kept
         self._table: SearchTable | None = None
         self._unpaid = 8192 + len(ordered) // 8
 
     def expect(self, count: int) -> None:
         """Announce the size of a batch, before :meth:`find` is called on its blocks."""
-        if self._table is None and count >= _WORTH_A_LOOK_UP:
+        if self._table is None and count >= WORTH_A_LOOK_UP:
             self._unpaid -= count
-            if self._unpaid <= 0 and self._is_kept:
+            if self._unpaid <= 0 and self.is_kept:
                 self._table = SearchTable(self.ordered, self._side)
             elif self._unpaid <= 0:
                 self._table = SearchTable(self.ordered, self._side, count // 8)
 
     def find(self, block: Array) -> Array:
-        if self._table is None or len(block) < _WORTH_A_LOOK_UP:
+        if self._table is None or len(block) < WORTH_A_LOOK_UP:
             return self.ordered.searchsorted(block, self._side)
         return self._table.search(block)
 
@@ -83,28 +83,25 @@ class Search:
         return found
 
 
-class _Stamp(NamedTuple):
+class _Stamp:
     """Tells in constant time whether a CPU tensor was changed in place."""
 
-    tensor: Tensor
-    address: int
-    version: int
-    probes: Array  # a view; writes through ``.data`` or by a collective raise no version
-    probed: bytes
-
-    @classmethod
-    def of(cls, tensor: Tensor) -> "_Stamp":
-        version = tensor_version(tensor)
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor, self._address, self._version = (
+            tensor,
+            tensor.data_ptr(),
+            tensor_version(tensor),
+        )
+        # Writes through `.data`, by a collective or in inference mode raise no version.
         values = tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor
-        probes = values.numpy(force=True)[:: -max(len(tensor) // _PROBES, 1)]
-        return cls(tensor, tensor.data_ptr(), version, probes, probes.tobytes())
+        self._probes = values.numpy(force=True)[:: -max(len(tensor) // _PROBES, 1)]
+        self._probed = self._probes.tobytes()
 
     def holds(self) -> bool:
-        tensor, address, version, probes, probed = self
         return (
-            tensor.data_ptr() == address  # first, since the probes of moved memory are invalid
-            and tensor_version(tensor) == version
-            and probes.tobytes() == probed
+            self._tensor.data_ptr() == self._address  # first: probes of moved memory are invalid
+            and tensor_version(self._tensor) == self._version
+            and self._probes.tobytes() == self._probed
         )
 
 
@@ -131,5 +128,5 @@ class Kept:
 
     def put(self, key: Hashable, value: T, *sources: Tensor) -> T:
         """Keep ``value``, which must share no memory with the flat ``sources``."""
-        self._entries[key] = [_Stamp.of(source) for source in sources], value
+        self._entries[key] = [_Stamp(source) for source in sources], value
         return value

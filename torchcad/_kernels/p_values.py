@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.host import host_array, is_host
 from .._base.numerics import float64_device, is_traced, to_device, to_float64, uniform, widest_float
 from .blocks import broadcast_rows, lookup
 from .host_ranks import HostRanks
-from .host_search import Kept
-from .ranks import counter, host_search, map_scores, sorted_values
+from .host_search import Kept, Search
+from .ranks import counter, host_pair, map_scores
 
 
 class TailWeights(NamedTuple):
@@ -111,11 +111,11 @@ def banded_p_values(
 
 
 def p_values_on_host(calibration: Tensor, scores: Tensor) -> Tensor | None:
-    """Classical p-values for CPU tensors without NaN and one unsorted calibration, or None."""
-    if calibration.dim() != 1 or not is_host(calibration) or (array := host_array(scores)) is None:
+    """Classical p-values from unchecked arguments, or None unless ``host_pair`` takes them."""
+    if (pair := host_pair(calibration, scores)) is None:
         return None
-    ranks = HostRanks(host_search(sorted_values(calibration), scores.dtype))
-    result = ranks.p_values(array.reshape(-1))
+    values, array = pair
+    result = HostRanks(Search(np.sort(values))).p_values(array.reshape(-1))
     return None if result is None else torch.from_numpy(result.reshape(array.shape))
 
 

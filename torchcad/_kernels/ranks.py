@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.host import host_array, is_host
+from .._base.host import SEARCHABLE, has_nan, host_array, is_host
 from .._base.numerics import (
     comparable,
     comparable_dtype,
@@ -15,6 +15,7 @@ from .._base.numerics import (
     is_traced,
     round_toward,
 )
+from .._base.types import Array
 from .blocks import blockwise, broadcast_rows, lookup
 from .host_search import Kept, Search
 
@@ -36,6 +37,20 @@ def aligned(reference: Tensor, scores: Tensor, *, up: bool) -> Tensor:
     if dtype == torch.float64:
         reference = reference.to(float64_device(reference.device))
     return round_toward(reference, dtype, up=up).to(scores.device)
+
+
+def host_pair(calibration: Tensor, scores: Tensor) -> tuple[Array, Array] | None:
+    """One sound calibration and any scores as arrays of one dtype, if both are on the host."""
+    if not is_host(calibration) or not is_host(scores) or calibration.dim() != 1:
+        return None
+    if calibration.dtype not in SEARCHABLE or scores.dtype not in SEARCHABLE:
+        return None
+    values = calibration.numpy(force=True)
+    if not len(values) or has_nan(values):
+        return None
+    if calibration.dtype != scores.dtype:
+        values = round_toward(calibration.detach(), scores.dtype, up=False).numpy()
+    return values, scores.numpy(force=True)
 
 
 def host_search(

@@ -25,7 +25,7 @@ from .._base.numerics import (
 from .blocks import block_size, histogram, lookup, positions
 from .host_ranks import HostRanks, count_positions, step_up_array
 from .host_search import Kept, Search
-from .ranks import aligned, count_at_least, exceeds, host_search, rank_threshold
+from .ranks import aligned, count_at_least, exceeds, host_pair, host_search, rank_threshold
 
 _EULER_GAMMA = 0.5772156649015329
 NEVER = 2**62  # a number of discoveries that no batch reaches
@@ -105,12 +105,10 @@ def select_by_rank(
 
 
 def select_on_host(calibration: Tensor, scores: Tensor, level: float) -> Tensor | None:
-    """Classical BH for flat CPU tensors, or None. Only the top of ``calibration`` is sorted."""
-    if calibration.dim() != 1 or scores.dim() != 1 or not is_host(calibration):
+    """Classical BH from unchecked arguments, or None. Only the calibration's top is sorted."""
+    if (pair := host_pair(calibration, scores)) is None or scores.dim() != 1:
         return None
-    if (flat := host_array(scores)) is None:
-        return None
-    values, n = aligned(calibration, scores, up=False).numpy(force=True), len(calibration)
+    (values, flat), n = pair, len(calibration)
     # The scores below these all get the next rank, whose p-value is above the level already.
     size = min(int(level * (n + 1)) + 2, n)
     top = np.sort(np.partition(values, n - size)[n - size :])

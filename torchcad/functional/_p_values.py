@@ -49,10 +49,11 @@ def p_values(
         >>> p_values(torch.tensor([1, 2, 3, 4]), torch.tensor([0, 4, 5])).tolist()
         [1.0, 0.4, 0.2]
     """
+    is_classical = calibration_weights is None and weights is None and not randomized
+    if is_classical and (result := p_values_on_host(calibration, scores)) is not None:
+        return result
     calibration, scores = checks.check_pair(calibration, scores, validate=validate, min_dims=0)
     if calibration_weights is None and weights is None:
-        if not randomized and (result := p_values_on_host(calibration, scores)) is not None:
-            return result
         ordered, tail_weights = sorted_values(calibration), None
     else:
         ordered, tail_weights, scores, weights = prepare_weighted(

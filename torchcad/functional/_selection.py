@@ -70,13 +70,10 @@ def select(calibration: Tensor, scores: Tensor, alpha: float, *, validate: bool 
         tensor([False,  True,  True])
     """
     level = with_slack(checks.check_probability(alpha, "alpha"))
-    calibration = checks.check_calibration(calibration, validate=validate)
-    # The route for the CPU finds a NaN score without a pass of its own, and then declines.
-    calibration, scores = checks.check_pair(calibration, scores, validate=False)
-    checks.warn_of_column(scores, "scores", "select", calibration)
     if (selected := step_up.select_on_host(calibration, scores, level)) is not None:
         return selected
-    checks.check_scores(scores, "scores", validate=validate)
+    calibration, scores = checks.check_pair(calibration, scores, validate=validate)
+    checks.warn_of_column(scores, "scores", "select", calibration)
     scores = step_up.without_nans(scores, validate)
     table = classical_grid(calibration.shape[-1], scores.device)
     return step_up.select_by_rank(sorted_values(calibration), scores, table, level)
