@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from . import certificates, distributed, functional, martingales, metrics, scoring
 from ._base.warnings import ConformalWarning
 from ._format.pickles import register_former_modules as _register_former_modules
-from .layer import ConformalLayer
+from .layer import ConformalLayer, ConformalMap
 from .scoring import ConditionalEmpirical, Empirical, Probabilistic
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ __version__ = "0.1.0"
 __all__ = ["AdaDetect", "ConformalDetector", "ConformalResult", "ExchangeabilityMonitor", "load"]
 __all__ += ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "TorchDetector"]
 __all__ += ["CrossValidation", "DerandomizedSplits", "JackknifeBootstrap", "Split"]
-__all__ += ["ConditionalEmpirical", "ConformalLayer", "Empirical", "Probabilistic"]
+__all__ += ["ConditionalEmpirical", "ConformalLayer", "ConformalMap", "Empirical", "Probabilistic"]
 __all__ += ["ConformalWarning", "forest_weight_estimator", "logistic_weight_estimator"]
 __all__ += ["adapters", "certificates", "distributed", "functional", "martingales", "metrics"]
 __all__ += ["monitor", "resampling", "scoring", "weighting"]

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .._base.checks import check_choice, check_real_tensor
+from .._base.checks import check_choice, check_integer, check_real_tensor
 from .._base.containers import as_tensor
 from .._data.batches import model_input
 from .._run.modules import module_dtype, reads_tokens
@@ -64,7 +64,9 @@ def check_error(error: object) -> None:
         check_choice(error, "error, unless a function,", ("mse", "mae"))
 
 
-def _reconstruction_error(output: object, inputs: Tensor, error: ErrorFunction) -> Tensor:
+def _reconstruction_error(
+    output: object, inputs: Tensor, error: ErrorFunction, map_dims: int = 0
+) -> Tensor:
     reconstruction = _main_output(output, _RECONSTRUCTION_FIELDS)
     if reconstruction.shape != inputs.shape:
         raise ValueError(
@@ -85,6 +87,13 @@ def _reconstruction_error(output: object, inputs: Tensor, error: ErrorFunction) 
     else:
         loss = nn.functional.mse_loss if error == "mse" else nn.functional.l1_loss
         errors = loss(reconstruction, inputs, reduction="none")
+    if map_dims:
+        if errors.dim() <= map_dims:
+            raise ValueError(
+                f"map_dims={map_dims} needs errors with that many dimensions after the batch, got "
+                f"shape {tuple(errors.shape)}"
+            )
+        return errors.unsqueeze(1).flatten(1, -1 - map_dims).mean(1)
     return errors.flatten(1).mean(1) if errors.dim() > 1 else errors
 
 
@@ -97,17 +106,24 @@ class ReconstructionError(nn.Module):
         module: Returns a tensor shaped like its input, or a tuple that starts with one.
         error: ``"mse"``, ``"mae"``, or a function of the reconstruction and the input that keeps
             the batch dimension. Other dimensions are averaged, in at least float32.
+        map_dims: How many of the last dimensions to keep, for a map of errors to give to
+            :class:`ConformalMap`: 2 turns ``(B, C, H, W)`` into ``(B, H, W)``, and 3 suits volumes.
 
     Example:
         >>> ReconstructionError(nn.ReLU())(torch.tensor([[1.0, 2.0], [-2.0, 0.0]]))
         tensor([0., 2.])
     """
 
-    def __init__(self, module: nn.Module, error: ErrorFunction = "mse") -> None:
+    map_dims = 0  # older pickles lack it
+
+    def __init__(
+        self, module: nn.Module, error: ErrorFunction = "mse", *, map_dims: int = 0
+    ) -> None:
         super().__init__()
         check_module(module)
         check_error(error)
         self.module, self.error = module, error
+        self.map_dims = check_integer(map_dims, "map_dims", 0)
 
     def forward(self, batch: object) -> Tensor:
         inputs = batch if isinstance(batch, Tensor) else model_input(batch)
@@ -115,7 +131,7 @@ class ReconstructionError(nn.Module):
             own = inputs.dtype if inputs.is_floating_point() else torch.get_default_dtype()
             inputs = inputs.to(module_dtype(self.module) or own)
         # The copy keeps an in-place first layer from changing the target.
-        return _reconstruction_error(self.module(inputs.clone()), inputs, self.error)
+        return _reconstruction_error(self.module(inputs.clone()), inputs, self.error, self.map_dims)
 
 
 def own_output(module: nn.Module, batch: object) -> Tensor:

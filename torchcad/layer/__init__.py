@@ -2,5 +2,6 @@
 
 from ._calibration import Calibration
 from ._layer import ConformalLayer
+from ._map import ConformalMap
 
-__all__ = ["Calibration", "ConformalLayer"]
+__all__ = ["Calibration", "ConformalLayer", "ConformalMap"]
