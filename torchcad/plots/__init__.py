@@ -1,7 +1,8 @@
 """Plots of results. Each takes ``ax=`` and returns it, and draws summaries, not every point."""
 
+from ._maps import plot_map
 from ._results import plot_bh, plot_fdp_bound, plot_p_values, plot_scores
 from ._streams import plot_events, plot_martingale
 
 __all__ = ["plot_bh", "plot_fdp_bound", "plot_martingale", "plot_p_values", "plot_scores"]
-__all__ += ["plot_events"]
+__all__ += ["plot_events", "plot_map"]
