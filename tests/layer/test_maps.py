@@ -175,10 +175,10 @@ def test_an_unchecked_nan_is_no_anomaly(tolerated):
 
 
 class Inspection(nn.Module):
-    def __init__(self):
+    def __init__(self, dtype):
         super().__init__()
         self.errors = ReconstructionError(nn.ReLU(), "mae", map_dims=2)
-        self.maps = ConformalMap(2).calibrate(self.errors(torch.randn(39, 1, 4, 5)))
+        self.maps = ConformalMap(2).calibrate(self.errors(torch.randn(39, 1, 4, 5, dtype=dtype)))
 
     def forward(self, images):
         errors = self.errors(images)
@@ -204,8 +204,9 @@ def in_onnxruntime(model, example, folder):
 
 
 @pytest.mark.parametrize("capture", [compiled, exported, in_onnxruntime])
-def test_runs_in_a_graph_at_any_batch_size(capture, tmp_path):
-    model = Inspection().eval()
+@pytest.mark.parametrize("calibration_dtype", [torch.float32, torch.float64])
+def test_runs_in_a_graph_at_any_batch_size(capture, calibration_dtype, tmp_path):
+    model = Inspection(calibration_dtype).eval()
     graph = capture(model, torch.randn(3, 1, 4, 5), tmp_path)
     for size in (7, 2):
         images = 2 * torch.randn(size, 1, 4, 5)

@@ -18,7 +18,15 @@ from .._base.checks import (
 )
 from .._base.containers import as_tensor, like
 from .._base.module import ExactModule, place
-from .._base.numerics import CPU, comparable, is_traced, round_toward, to_float64, with_slack
+from .._base.numerics import (
+    CPU,
+    comparable,
+    is_exported,
+    is_traced,
+    round_toward,
+    to_float64,
+    with_slack,
+)
 from .._base.types import Numbers, Record, rowwise
 from .._base.warnings import warn
 from .._kernels.p_values import mark_unchecked_nans, sorted_p_values
@@ -121,7 +129,11 @@ class ConformalMap(ExactModule):
     @rowwise
     def image_p_values(self, anomaly_maps: object) -> object:
         """One p-value an image: at most ``alpha`` exactly when its mask exceeds ``tolerated``."""
-        return like(self._p_values(self._image_scores(self._read_test(anomaly_maps))), anomaly_maps)
+        maps = self._read_test(anomaly_maps)
+        p_values = self._p_values(self._image_scores(maps))
+        if is_exported():  # onnxruntime's maximum passes over NaN
+            p_values = p_values.masked_fill(maps.isnan().flatten(1).any(1), math.nan)
+        return like(p_values, anomaly_maps)
 
     @rowwise
     def mask(self, anomaly_maps: object, alpha: float = 0.05) -> object:
@@ -231,6 +243,8 @@ def images_needed(alpha: float) -> int:
 
 def _exceeds(maps: Tensor, threshold: Tensor) -> Tensor:
     """``maps > threshold`` exactly, without widening maps of half precision."""
+    if is_exported() and threshold.dtype == torch.float64 and maps.is_floating_point():
+        return maps.double() > threshold  # ONNX cannot round the threshold toward a side
     if maps.dtype not in (torch.float16, torch.bfloat16) or is_traced():
         return exceeds(maps, threshold)
     exact = round_toward(threshold, torch.float32, up=False)
