@@ -33,6 +33,14 @@ def test_stays_on_the_device_and_agrees_with_the_cpu(tolerated, dtype, float64):
         torch.testing.assert_close(found.cpu(), expected, check_dtype=float64)
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_threshold_that_half_precision_rounds_up_is_still_exceeded(dtype):
+    with SimulatedDevice():
+        maps = ConformalMap().calibrate(torch.tensor([[1 - 1e-6]]).to(DEVICE))
+        test = torch.tensor([[0.99], [1.0]], dtype=dtype).to(DEVICE)
+        assert maps.mask(test, 0.5).tolist() == [[False], [True]]
+
+
 def test_never_syncs_without_validation():
     with SimulatedDevice() as traffic:
         inspect(DEVICE, 8, 3, torch.float32, validate=False)

@@ -17,6 +17,7 @@ from .._base.checks import (
     should_check,
 )
 from .._base.containers import as_tensor, like
+from .._base.host import is_host
 from .._base.module import ExactModule, place
 from .._base.numerics import (
     CPU,
@@ -31,6 +32,9 @@ from .._base.types import Numbers, Record, rowwise
 from .._base.warnings import warn
 from .._kernels.p_values import mark_unchecked_nans, sorted_p_values
 from .._kernels.ranks import exceeds, rank_threshold
+
+# numpy compares several times faster on one core. Beyond this size, torch's threads pay.
+_LARGEST_FOR_NUMPY = 2**21
 
 
 class ConformalMap(ExactModule):
@@ -243,10 +247,15 @@ def images_needed(alpha: float) -> int:
 
 def _exceeds(maps: Tensor, threshold: Tensor) -> Tensor:
     """``maps > threshold`` exactly, without widening maps of half precision."""
+    if is_host(maps) and maps.dtype == threshold.dtype and maps.numel() <= _LARGEST_FOR_NUMPY:
+        return torch.from_numpy(maps.numpy() > threshold.numpy(force=True))
     if is_exported() and threshold.dtype == torch.float64 and maps.is_floating_point():
         return maps.double() > threshold  # ONNX cannot round the threshold toward a side
     if maps.dtype not in (torch.float16, torch.bfloat16) or is_traced():
         return exceeds(maps, threshold)
+    if is_host(threshold):  # reading it costs no sync, and saves four small operations
+        rounded = threshold.to(maps.dtype).item()
+        return maps >= rounded if rounded > threshold.item() else maps > rounded
     exact = round_toward(threshold, torch.float32, up=False)
     nearest = exact.to(maps.dtype)
     below = nearest.nextafter(torch.full_like(nearest, -math.inf))
