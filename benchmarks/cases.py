@@ -163,7 +163,7 @@ def streams(run):
         run.faster(f"`{name}.update_many`, a step", ours, "nonconform", theirs, 200)
         ours = per_step(run.time(partial(_feed, make(), few.tolist())), len(few))
         theirs = per_step(run.peer("update", name, few, repeats=7), len(few))
-        run.within(f"`{name}.update`", ours, "nonconform", theirs, 2)
+        run.faster(f"`{name}.update`", ours, "nonconform", theirs, 2)
     scores = run.normal(10**5)
     ours = run.time(lambda: F.sequential_p_values(scores))
     run.faster(

@@ -90,6 +90,20 @@ def test_a_compiled_selection_takes_any_alpha_and_random_pruning():
         assert compiled(t, alpha, weights=torch.ones(60)).tolist() == expected
 
 
+def test_random_draws_export_for_any_batch_size():
+    def work(layer, t, v):
+        return layer.select(t, ALPHA, weights=v, pruning="heterogeneous")
+
+    call, size = Call(work, tc.Empirical("randomized"), weights=W), {0: torch.export.Dim("m")}
+    exported = torch.export.export(call, batch(7), dynamic_shapes=(size, size)).module()
+    inputs, results = batch(90), []
+    for program in (call, exported):
+        torch.manual_seed(1)
+        results.append(program(*inputs))
+    assert results[0].any()
+    assert_equal(*results)
+
+
 def test_tracing_with_real_tensors_records_no_constant():
     call = CALLS["layer"]()
     assert_equal(make_fx(call)(*batch(30))(*(other := batch(30))), call(*other))
@@ -152,7 +166,22 @@ def test_a_whole_model_in_onnxruntime(tmp_path):
     assert np.isnan(run(x)).nonzero().tolist() == [[0]]
 
 
-def test_ties_float64_state_and_selection_in_onnxruntime(tmp_path):
-    call = Call(lambda layer, t, v: layer(t) + layer.select(t, ALPHA))
-    call.layer.calibrate(S.double()[:30] + 1e-9 * (torch.arange(30) % 3 - 1))
-    assert_same_at_any_size(in_onnxruntime(call, batch(7), tmp_path / "call.onnx"), call)
+def test_float64_state_and_equality_on_paper_in_onnxruntime(tmp_path):
+    alpha = 0.7  # as float32 it is less, and would select nothing below
+    call = Call(lambda layer, t, v: layer(t) + layer.select(t, alpha))
+    call.layer.calibrate(torch.arange(9, dtype=torch.float64) - 1e-9 * (torch.arange(9) % 2))
+    run = in_onnxruntime(call, batch(7), tmp_path / "call.onnx")
+    assert_same_at_any_size(run, call)
+    t = torch.tensor([2.5, 2.5])
+    assert run(t, t).tolist() == [0.7 + 1] * 2
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_the_older_onnx_exporter_keeps_float64(tmp_path):
+    import onnxruntime
+
+    model, (t, _) = nn.Sequential(tc.ConformalLayer().calibrate(S)), batch(50)
+    names = {"input_names": ["t"], "dynamic_axes": {"t": {0: "batch"}}}
+    torch.onnx.export(model, (t[:5],), path := str(tmp_path / "model.onnx"), dynamo=False, **names)
+    (found,) = onnxruntime.InferenceSession(path).run(None, {"t": t.numpy()})
+    assert found.tolist() == definitions.floats(definitions.p_values(S.tolist(), t.tolist()))

@@ -33,11 +33,11 @@ class Inputs:
 
 # Each call, and the most launches that it may take. docs/deployment.md lists them.
 CALLS = {
-    "p_values": (lambda d: F.p_values(d.s, d.t, **STATIC), 7),
+    "p_values": (lambda d: F.p_values(d.s, d.t, **STATIC), 8),
     "bh": (lambda d: F.bh(d.p, 0.1, **STATIC), 14),
     "select": (lambda d: F.select(d.s, d.t, 0.1, **STATIC), 22),
     "wcs": (lambda d: F.wcs(d.s, d.t, d.w, d.v, 0.1, **FIXED, **STATIC), 48),
-    "layer": (lambda d: d.plain(d.t), 6),
+    "layer": (lambda d: d.plain(d.t), 7),
     "layer.select": (lambda d: d.plain.select(d.t, 0.1), 21),
     "by": (lambda d: d.plain.select(d.t, 0.3, method="by"), 21),
     "storey": (lambda d: d.plain.select(d.t, 0.1, method="storey"), 31),

@@ -94,7 +94,11 @@ def uniform(
 ) -> Tensor:
     """Draw from (0, 1] on the generator's device, then move to ``device``."""
     source = device if generator is None else generator.device
-    draws = torch.rand(shape, dtype=widest_float(source), device=source, generator=generator)
+    dtype = widest_float(source)
+    if generator is None:  # the overload that takes a generator takes no symbolic shape
+        draws = torch.rand(shape, dtype=dtype, device=source)
+    else:
+        draws = torch.rand(shape, dtype=dtype, device=source, generator=generator)
     return to_device(draws.neg_().add_(1), device).to(widest_float(device))
 
 
@@ -114,6 +118,13 @@ def is_exported() -> bool:
     if torch.compiler.is_compiling():
         return bool(is_exporting())
     return torch._C._is_tracing()  # noqa: SLF001
+
+
+def unrounded(number: float | Tensor, device: torch.device) -> float | Tensor:
+    """A number to compute with. Exporting to ONNX would round a Python float to float32."""
+    if isinstance(number, Tensor) or not is_exported():
+        return number
+    return torch.tensor(number, dtype=widest_float(device), device=device)
 
 
 def size_as_float(size: int | Tensor, device: torch.device) -> float | Tensor:

@@ -76,7 +76,7 @@ def sorted_p_values(
     not_above = counter(ordered, scores, or_equal=True, kept=kept) if randomized else None
     if tail_weights is None and not_above is None:
         size = torch.full((), n + 1, dtype=widest_float(device), device=device)
-        return map_scores(lambda block: (size - below(block)).div_(size), ordered, scores)
+        return map_scores(lambda x: (size - below(x).to(size.dtype)).div_(size), ordered, scores)
     if tail_weights is None:
         tail, total = None, torch.full((), n, dtype=widest_float(device), device=device)
     else:

@@ -5,7 +5,6 @@ additions would pile up on the few bins that most points share, so there the rul
 """
 
 import math
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +19,7 @@ from .._base.numerics import (
     rounding_allowance,
     size_as_float,
     to_float64,
+    unrounded,
     widest_float,
 )
 from .blocks import block_size, histogram, lookup, positions
@@ -30,13 +30,14 @@ from .ranks import aligned, count_at_least, exceeds, host_pair, host_search, ran
 _EULER_GAMMA = 0.5772156649015329
 NEVER = 2**62  # a number of discoveries that no batch reaches
 
-Number = TypeVar("Number", float, Tensor)
-
 
 def required_discoveries(p_values: Tensor, level: float | Tensor, m: int) -> Tensor:
     """The smallest ``k`` with ``p <= level * k / m``; huge for NaN. ``level`` has its slack."""
-    factor = size_as_float(m, p_values.device) / (level * rounding_allowance(p_values.dtype))
-    needs = (p_values.to(widest_float(p_values.device)) * factor).ceil_()
+    device = p_values.device
+    factor = size_as_float(m, device) / unrounded(
+        level * rounding_allowance(p_values.dtype), device
+    )
+    needs = (p_values.to(widest_float(device)) * factor).ceil_()
     return needs.masked_fill_(~(needs < NEVER), NEVER).long()
 
 
@@ -146,7 +147,8 @@ def dependent_level(level: float, values: Tensor) -> float | Tensor:
     if not is_traced():
         return level / harmonic_number(values.shape[-1])
     # A graph's batch size is not known yet.
-    return level / (to_float64(positions(values)) + 1).reciprocal().sum().clamp(min=1)
+    harmonic = (to_float64(positions(values)) + 1).reciprocal().sum().clamp(min=1)
+    return unrounded(level, harmonic.device) / harmonic
 
 
 def storey_rank(n: int) -> int:
@@ -154,12 +156,13 @@ def storey_rank(n: int) -> int:
     return (n + 2) // 2
 
 
-def storey_adapted(level: float, n_large: Number, m: Number | float, n: int) -> Number:
-    """``level`` over the share of normal points that ``n_large`` large p-values suggest."""
-    return m / (1 + n_large) * (level * (1 - storey_rank(n) / (n + 1)))
+def storey_factor(level: float, n: int) -> float:
+    """``m / (1 + the number of large p-values)`` times this is the adapted level."""
+    return level * (1 - storey_rank(n) / (n + 1))
 
 
 def storey_level(is_large: Tensor, level: float, n: int) -> Tensor:
-    """:func:`storey_adapted` for each row: shape ``(*, 1)``, float64."""
+    """``level`` over the estimated share of normal points: shape ``(*, 1)``, float64."""
     large = to_float64(is_large.sum(-1, keepdim=True))
-    return storey_adapted(level, large, size_as_float(is_large.shape[-1], large.device), n)
+    m = size_as_float(is_large.shape[-1], large.device)
+    return m / (1 + large) * unrounded(storey_factor(level, n), large.device)

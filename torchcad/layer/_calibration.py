@@ -218,7 +218,7 @@ def build_calibration(
     values = check_calibration(as_tensor(scores, "scores"), validate=validate)
     check_not_a_column(values, "calibrate")
     check_supports(estimation, weights is not None, groups is not None, values.dim() > 1)
-    parts = dict.fromkeys(Buffers._fields, values.new_empty(0, dtype=torch.float32))
+    parts = {name: values.new_empty(0, dtype=torch.float32) for name in Buffers._fields}
     names: list[str] = []
     if weights is not None:
         given = as_tensor(aligned(weights, scores, "weights"), "weights")

@@ -12,7 +12,7 @@ from .._base.host import host_array
 from .._base.numerics import is_traced
 from .._base.types import Array, Method
 from .._kernels.host_ranks import HostRanks
-from .._kernels.step_up import harmonic_number, storey_adapted, storey_rank
+from .._kernels.step_up import harmonic_number, storey_factor, storey_rank
 from ._calibration import Calibration
 
 _DTYPES = {
@@ -63,7 +63,7 @@ def direct_select(
     level = adapted = level / harmonic_number(m) if method == "by" else level
     if method == "storey":
         n = calibration.size
-        adapted = storey_adapted(level, ranks.count_from(flat, storey_rank(n)), m, n)
+        adapted = m / (1 + ranks.count_from(flat, storey_rank(n))) * storey_factor(level, n)
     if not 0 < adapted < 1 or (selection := ranks.select(flat, adapted)) is None:
         return None
     if may_warn and selection.n_extreme:
