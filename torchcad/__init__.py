@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from . import certificates, distributed, functional, martingales, metrics, scoring
 from ._base.warnings import ConformalWarning
 from ._format.pickles import register_former_modules as _register_former_modules
+from .diagnosis import Diagnosis, Finding
 from .layer import ConformalLayer, ConformalMap
 from .scoring import ConditionalEmpirical, Empirical, Probabilistic
 
@@ -48,5 +49,6 @@ __all__ += ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "To
 __all__ += ["CrossValidation", "DerandomizedSplits", "JackknifeBootstrap", "Split"]
 __all__ += ["ConditionalEmpirical", "ConformalLayer", "ConformalMap", "Empirical", "Probabilistic"]
 __all__ += ["ConformalWarning", "forest_weight_estimator", "logistic_weight_estimator"]
+__all__ += ["Diagnosis", "Finding"]
 __all__ += ["adapters", "certificates", "distributed", "functional", "martingales", "metrics"]
 __all__ += ["monitor", "resampling", "scoring", "weighting"]

@@ -17,9 +17,11 @@ from .._base.numerics import is_traced, with_slack
 from .._base.types import Groups, Method, Numbers, Pruning, Record, rowwise
 from .._base.warnings import warn
 from .._kernels.ranks import rank_threshold
+from ..diagnosis import Diagnosis
 from ..scoring import ESTIMATIONS, Empirical, Estimation, identifying_params, resolve_estimation
 from ._batch import Procedure, read_batch
 from ._calibration import Buffers, Calibration, Origin, build_calibration
+from ._diagnosis import diagnose_batch
 from ._direct import direct_p_value, direct_p_values, direct_select
 
 
@@ -184,6 +186,29 @@ class ConformalLayer(ExactModule):
                 return direct
         batch = read_batch(calibration, scores, weights, groups, validate=self.validate, min_dims=1)
         return like(batch.select(procedure, generator or self.generator), scores)
+
+    def diagnose(
+        self,
+        scores: object,
+        alpha: float = 0.05,
+        *,
+        weights: Numbers | None = None,
+        groups: Groups | None = None,
+        method: Method = "bh",
+        pruning: Pruning = "homogeneous",
+    ) -> Diagnosis:
+        """Explain what :meth:`select` gives for these arguments, and what would improve it.
+
+        ``scores`` has shape ``(m,)``, in the order in which the rows arose. Random ties and
+        pruning use fixed draws, so no generator moves.
+
+        Example:
+            >>> layer = ConformalLayer().calibrate(torch.arange(19.0))
+            >>> layer.diagnose(torch.tensor([3.0, 12.0, 7.0, 500.0]), alpha=0.05).kinds
+            ('resolution',)
+        """
+        batch = read_batch(self.calibration, scores, weights, groups, min_dims=1)
+        return diagnose_batch(batch, Procedure(alpha, method, pruning))
 
     def threshold(self, alpha: float) -> Tensor:
         """The value that a score exceeds exactly when its p-value is at most ``alpha``.

@@ -1,0 +1,108 @@
+"""What the checks are given, and the parts of it that they compare."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.containers import to_numpy
+from .._base.types import Array
+from .._kernels.blocks import histogram, positions, unsort
+from ._ranking import Ranking, on_host, order_with_random_ties
+
+_MOST_GROUPS = 20  # the largest ones are also checked alone
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Case:
+    """A calibration, a batch and its selection. All tensors are flat and on one device."""
+
+    calibration: Tensor  # ascending, in the dtype of scores
+    order: Tensor | None  # the position that each calibration score was given at, if known
+    scores: Tensor
+    selected: Tensor
+    floors: Tensor | None  # each row's smallest possible p-value; None if there is no such floor
+    alpha: float
+    level: float  # what BH runs at
+    calibration_weights: Tensor | None = None
+    weights: Tensor | None = None
+    calibration_codes: Tensor | None = None
+    codes: Tensor | None = None
+    group_names: Sequence[int | str] = ()
+    is_randomized: bool = False
+    is_resampled: bool = False
+    splits: int = 1  # of which this calibration is the first
+    owner: Literal["layer", "detector"] = "layer"  # whose calls the cures name
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Calibration and test scores that are exchangeable if all is well."""
+
+    calibration: Tensor
+    scores: Tensor
+    rows: Tensor | None = None  # marks the part of the batch that scores is
+    group: int | str | None = None
+    looks: int = 1  # how many comparisons share the chance of a false finding
+    redundancy: float = 1.0  # how many rows are worth one independent row
+
+    @cached_property
+    def ranking(self) -> Ranking:
+        return Ranking.of(self.calibration, self.scores)
+
+    @cached_property
+    def descending(self) -> Array:
+        """The calibration scores, on the host."""
+        return np.sort(on_host(self.calibration))[::-1]
+
+    @property
+    def where(self) -> str:
+        return "" if self.group is None else f" in group {self.group!r}"
+
+    def part(self, values: Tensor) -> Tensor:
+        """The entries of a tensor over the whole batch that belong here."""
+        return values if self.rows is None else values[self.rows]
+
+    def discounted(self, z: Array) -> Array:
+        """What a z-score is worth, given dependent rows and the other comparisons."""
+        left = np.square(z) / self.redundancy - 2 * math.log(self.looks)
+        return np.asarray(np.sign(z) * np.sqrt(left.clip(0)))
+
+
+def whole_batch(case: Case) -> tuple[Comparison, Comparison]:
+    """All rows, first for checks on ranks and then for checks on distances between scores.
+
+    Groups are put on one scale, by statistics that treat calibration and batch alike.
+    """
+    if case.codes is None or case.calibration_codes is None:
+        both = Comparison(case.calibration, case.scores)
+        return both, both
+    values = torch.cat([case.calibration, case.scores]).clamp(-1e30, 1e30)
+    codes = torch.cat([case.calibration_codes, case.codes])
+    order = order_with_random_ties(values)
+    order = order[codes[order].argsort(stable=True)]
+    sizes = histogram(codes, len(case.group_names))
+    starts = sizes.cumsum(0) - sizes
+    place = (unsort(positions(order), order) - starts[codes]).to(values.dtype)
+    low, middle, high = (values[order[starts + sizes * tenths // 10]] for tenths in (1, 5, 7))
+    spread = (high - low).where(high > low, 1)
+    scaled = (values - middle[codes]) / spread[codes]
+    lengths = [len(case.calibration), len(case.scores)]
+    ranks = (place + 0.5) / sizes[codes]
+    return Comparison(*ranks.split(lengths)), Comparison(*scaled.split(lengths))
+
+
+def each_group(case: Case) -> list[Comparison]:
+    if case.codes is None or case.calibration_codes is None or len(case.group_names) < 2:
+        return []
+    sizes = to_numpy(histogram(case.codes, len(case.group_names)))
+    parts = []
+    for code in np.argsort(-sizes, kind="stable")[: min(_MOST_GROUPS, (sizes > 0).sum())].tolist():
+        rows, own = case.codes == code, case.calibration[case.calibration_codes == code]
+        parts.append(Comparison(own, case.scores[rows], rows, case.group_names[code]))
+    return [replace(part, looks=len(parts)) for part in parts]

@@ -1,0 +1,106 @@
+"""Calibration and test scores in one order, summarised small enough for the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.containers import to_numpy
+from .._base.seeds import seeded
+from .._base.types import Array
+
+_STEPS_A_DOUBLING = 16
+_LARGEST = 1e100  # infinite scores become this, so that their differences are numbers
+
+
+def order_with_random_ties(values: Tensor) -> Tensor:
+    """An ascending argsort. The draws are fixed, so that a diagnosis can be repeated."""
+    ordered, order = values.sort()
+    if not (ordered[1:] == ordered[:-1]).any():
+        return order
+    shuffle = torch.randperm(len(values), generator=seeded(0)).to(values.device)
+    return shuffle[values[shuffle].argsort(stable=True)]
+
+
+def on_host(values: Tensor) -> Array:
+    return to_numpy(values).astype(np.float64).clip(-_LARGEST, _LARGEST)
+
+
+class Ranking(NamedTuple):
+    """The pooled scores from the top down, read at depths that are dense at both ends.
+
+    If the batch is like the calibration, every way to mix the two in this order is equally likely.
+    """
+
+    depths: Array  # how many of the highest scores, from 0 to all
+    tests: Array  # how many of those are from the batch
+    values: Array  # the score at each depth
+
+    @classmethod
+    def of(cls, calibration: Tensor, scores: Tensor) -> "Ranking":
+        pooled = torch.cat([calibration, scores])
+        order, size = order_with_random_ties(pooled).flip(0), len(pooled)
+        half = np.exp2(np.arange(0, np.log2(size / 2 + 1), 1 / _STEPS_A_DOUBLING)).round()
+        depths = np.unique(np.r_[0, half, size - half, size]).astype(np.int64)
+        index = torch.from_numpy(depths).to(pooled.device)
+        tests = torch.cat([order.new_zeros(1), (order >= len(calibration)).cumsum(0)])[index]
+        return cls(depths, on_host(tests), on_host(pooled[order[(index - 1).clamp(min=0)]]))
+
+    @property
+    def size(self) -> int:
+        return int(self.depths[-1])
+
+    @property
+    def m(self) -> int:
+        return int(self.tests[-1])
+
+    @property
+    def n(self) -> int:
+        return self.size - self.m
+
+    def reversed(self) -> "Ranking":
+        """The counts from the bottom up."""
+        return Ranking(self.size - self.depths[::-1], self.m - self.tests[::-1], -self.values[::-1])
+
+    def cuts(self, share: float, least: int = 1) -> Array:
+        """The depths from ``least`` down to ``share`` of all scores."""
+        return self.depths[(self.depths >= least) & (self.depths <= share * self.size)]
+
+    def tests_within(self, depth: Array | float) -> Array:
+        return np.asarray(np.interp(depth, self.depths, self.tests))
+
+    def value_at(self, depth: Array) -> Array:
+        return np.asarray(np.interp(depth, self.depths, self.values))
+
+    def contrast(self, start: Array | float, middle: Array, stop: Array | float) -> Array:
+        """A z-score for the batch being denser between ``start`` and ``middle`` than after it."""
+        start, middle, stop = np.broadcast_arrays(start, middle, stop)
+        first, second, third = (self.tests_within(x) for x in (start, middle, stop))
+        upper, lower = middle - start, stop - middle
+
+        def likelihood(count: Array, total: Array) -> Array:
+            parts = np.stack([count, total - count]).clip(1e-12)
+            return np.asarray((parts * np.log(parts / total)).sum(0))
+
+        apart = likelihood(second - first, upper) + likelihood(third - second, lower)
+        gain = apart - likelihood(third - first, upper + lower)
+        sign = np.sign((second - first) / upper - (third - second) / lower)
+        return np.asarray(sign * np.sqrt(2 * gain.clip(0)))
+
+    def excess(self, depth: Array) -> Array:
+        """A z-score for the batch being denser within ``depth`` of the top than below."""
+        return self.contrast(0, depth, self.size)
+
+    def shares(self, depth: Array | float) -> tuple[Array, Array]:
+        """Of the calibration and of the batch, within ``depth`` of the top."""
+        tests = self.tests_within(depth)
+        return (depth - tests) / self.n, tests / self.m
+
+
+def gap_z(wide: Array, count: Array, usual: Array, usual_count: Array) -> Array:
+    """A z-score for the mean ``wide`` of ``count`` exponential spacings exceeding ``usual``."""
+    wide, usual, total = wide + 1e-150, usual + 1e-150, count + usual_count
+    mean = (count * wide + usual_count * usual) / total
+    gain = count * np.log(mean / wide) + usual_count * np.log(mean / usual)
+    return np.asarray(np.sign(wide - usual) * np.sqrt(2 * gain.clip(0)))
