@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from .monitor import ExchangeabilityMonitor
     from .persistence import load
     from .resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
-    from .weighting import forest_weight_estimator, logistic_weight_estimator
+    from .weighting import RobustWeightEstimator, forest_weight_estimator, logistic_weight_estimator
 else:
     # These are loaded on first use, so that work on scores does not wait for scikit-learn.
     _DEFERRED = {
@@ -26,7 +26,7 @@ else:
         "monitor": "ExchangeabilityMonitor",
         "persistence": "load",
         "resampling": "CrossValidation DerandomizedSplits JackknifeBootstrap Split",
-        "weighting": "forest_weight_estimator logistic_weight_estimator",
+        "weighting": "RobustWeightEstimator forest_weight_estimator logistic_weight_estimator",
     }
 
     def __getattr__(name):
@@ -48,6 +48,7 @@ __all__ = ["AdaDetect", "ConformalDetector", "ConformalResult", "Exchangeability
 __all__ += ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "TorchDetector"]
 __all__ += ["CrossValidation", "DerandomizedSplits", "JackknifeBootstrap", "Split"]
 __all__ += ["ConditionalEmpirical", "ConformalLayer", "ConformalMap", "Empirical", "Probabilistic"]
+__all__ += ["RobustWeightEstimator"]
 __all__ += ["ConformalWarning", "forest_weight_estimator", "logistic_weight_estimator"]
 __all__ += ["Diagnosis", "Finding"]
 __all__ += ["adapters", "certificates", "distributed", "functional", "martingales", "metrics"]

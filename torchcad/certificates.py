@@ -179,7 +179,8 @@ class FDPCertificate:
     def _steps(self) -> Tensor:
         """The cutoffs at which the selection grows, on the CPU."""
         counts = self.n_selected.cpu()
-        return self._exact_cutoffs.cpu()[counts.diff(prepend=counts.new_zeros(1)) > 0].unique()
+        cutoffs = self._exact_cutoffs.cpu()[counts.diff(prepend=counts.new_zeros(1)) > 0]
+        return cast(Tensor, cutoffs.unique())
 
     def _rank(self, p_cutoff: object) -> Tensor:
         values = check_p_values(as_tensor(p_cutoff, "p_cutoff"), "p_cutoff", min_dims=0)

@@ -20,6 +20,7 @@ PARTS: Parts = ESTIMATIONS | {
     for kind in (
         *(AutoencoderDetector, HookedDetector, ReconstructionError, TorchDetector),
         *(CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split),
+        *(weighting.FrozenWeights, weighting.RobustWeightEstimator),
         *(weighting.BootstrapBaggedWeightEstimator, ForestWeightEstimator, weighting.KnownWeights),
         *(
             LogisticWeightEstimator,

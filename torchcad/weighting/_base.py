@@ -7,11 +7,12 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._base.checks import check_integer, check_number, check_optional_callable, check_scores
-from .._base.containers import as_tensor
+from .._base.containers import as_tensor, is_pandas
 from .._base.numerics import CPU, to_device, widest_float
 from .._base.seeds import SeedSequence, derive_seed, seeded
 from .._base.settings import Settings
@@ -64,6 +65,66 @@ class Weighting(Settings, ABC):
             with self.embedding() as embed:
                 weights = map_batches(second, lambda x: weigh(embed(x)), row_limit(device), device)
             return first.present(weigh(embedded)), second.present(weights)
+
+    def frozen(self, reference: object, *, seed: int = 0) -> "FrozenWeights":
+        """Fit the weights once, to ``reference``, and use them for every later batch.
+
+        A sample's weight then no longer depends on its batch, which may be one sample. That is
+        right only while new data are distributed like ``reference``.
+
+        Args:
+            reference: A batch of the shifted data, in any form that a detector reads. It needs no
+                labels. Tensors, arrays and frames are copied.
+            seed: For the fit.
+
+        Example:
+            >>> from torchcad import logistic_weight_estimator
+            >>> x = torch.linspace(-2, 2, 100)[:, None]
+            >>> _, weight = logistic_weight_estimator().frozen(x + 1).estimate(x, x[-1:])
+            >>> bool(weight > 1)
+            True
+        """
+        if isinstance(reference, np.ndarray) and reference.dtype.kind in "biuf":
+            reference = as_tensor(reference, "reference")  # a tensor is saved without pickle
+        if isinstance(reference, Tensor):
+            reference = reference.detach().clone()
+        elif is_pandas(reference):
+            reference = reference.copy()
+        return FrozenWeights(self, reference, seed)
+
+
+@dataclass(eq=False)
+class FrozenWeights(Weighting):
+    """What ``estimator.frozen(reference)`` gives: weights that are fitted to one batch for all."""
+
+    estimator: Weighting
+    reference: object = field(repr=False)
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        inner = self.estimator
+        if not isinstance(inner, Weighting) or isinstance(inner, FrozenWeights | KnownWeights):
+            raise TypeError(f"only weights that are fitted can be frozen, got {inner!r}")
+        check_integer(self.seed, "seed", 0)
+        if (length := self.samples(Schema()).length) is not None and length < 2:
+            raise ValueError(f"reference must hold at least 2 samples, got {length}")
+
+    def samples(self, schema: Schema) -> Samples:
+        return read_samples(self.reference, schema, in_order=False)
+
+    def embedding(self) -> AbstractContextManager[BatchFunction]:
+        return self.estimator.embedding()
+
+    def weigher(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
+        return self.estimator.weigher(calibration, self.samples(test.schema), device, self.seed)
+
+
+def check_not_single(n_samples: int) -> None:
+    if n_samples == 1:
+        raise ValueError(
+            "weights cannot be estimated from a single test sample: pass a batch, or use "
+            "estimator.frozen(earlier_batch) or KnownWeights"
+        )
 
 
 @dataclass(eq=False)
@@ -164,11 +225,19 @@ class WeightEstimator(Weighting):
             shifted = subsample(test, embed, self.max_samples, row_limit(device), generator)
         if shifted is None:
             return lambda rows: rows.new_ones(len(rows), dtype=widest_float(rows.device))
-        if len(shifted) == 1:
-            raise ValueError(
-                "weights cannot be estimated from a single test sample: pass a batch, or use "
-                "KnownWeights"
-            )
+        check_not_single(len(shifted))
+        return self.fit_rows(calibration, shifted, device, generator, seed, self.clip_quantile)
+
+    def fit_rows(
+        self,
+        calibration: Tensor,
+        shifted: Tensor,
+        device: torch.device,
+        generator: torch.Generator,
+        seed: int,
+        clip: float | None,
+    ) -> Weigh:
+        """:meth:`weigher` for test rows that are embedded and subsampled already."""
         shifted = to_device(shifted, device) if shifted.is_cpu else shifted
         kept = torch.randperm(len(calibration), generator=generator)[: self.max_samples]
         original = to_device(calibration[kept.sort().values], shifted.device)
@@ -192,9 +261,9 @@ class WeightEstimator(Weighting):
                 "rate may exceed alpha. Calibrate on data like the test data."
             )
         low, high = fitted.new_full((), -math.inf), fitted.new_full((), math.inf)
-        if self.clip_quantile is not None:
+        if clip is not None:
             ordered = fitted.sort().values
-            low, high = (quantile(ordered, q) for q in (self.clip_quantile, 1 - self.clip_quantile))
+            low, high = (quantile(ordered, q) for q in (clip, 1 - clip))
         # A density ratio averages 1 over the calibration distribution.
         centre = before.clamp(low, high).logsumexp(0) - math.log(len(before))
         limit = math.log(torch.finfo(dtype).max) / 2.1  # so that ratios of weights stay finite

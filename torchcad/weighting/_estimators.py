@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
-from .._base.checks import check_integer, check_positive, check_training, describe_offenders
+from .._base.checks import check_positive, check_training, describe_offenders
+from .._base.limits import MAX_MODELS, check_size
 from .._base.numerics import widest_float
 from .._base.seeds import derive_seed, seeded
 from .._base.types import Numbers
@@ -93,6 +94,10 @@ class ForestWeightEstimator(WeightEstimator):
     max_depth: int | None = 5
     min_samples_leaf: int = 10
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_size(self.n_estimators, "n_estimators", MAX_MODELS)
+
     def fit_log_ratio(self, calibration: Tensor, test: Tensor, seed: int) -> Logits:
         from sklearn.ensemble import RandomForestClassifier  # slow to import
 
@@ -164,8 +169,10 @@ class BootstrapBaggedWeightEstimator(WeightEstimator):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.base, WeightEstimator):
-            raise TypeError(f"base must be a weight estimator that is fitted, got {self.base!r}")
-        check_integer(self.n_bootstraps, "n_bootstraps")
+            raise TypeError(
+                f"base must be a weight estimator that is fitted to features, got {self.base!r}"
+            )
+        check_size(self.n_bootstraps, "n_bootstraps", MAX_MODELS)
 
     def embedding(self) -> AbstractContextManager[BatchFunction]:
         return self.base.embedding() if self.features is None else super().embedding()

@@ -9,6 +9,34 @@ from .._data.samples import RowLimit, Rows, Samples
 from .._run.batching import for_each_batch, map_batches
 
 
+class Reservoir:
+    """Keeps the ``size`` rows of a stream that drew the highest keys so far."""
+
+    def __init__(self, size: int, generator: torch.Generator) -> None:
+        self._size, self._generator = size, generator
+        self._parts: list[tuple[Tensor, Tensor, Tensor]] = []  # rows, positions and keys
+        self._seen = self._held = 0
+
+    def add(self, rows: Tensor) -> None:
+        keys = torch.rand(len(rows), dtype=torch.float32, generator=self._generator)
+        self._parts.append((rows.clone(), torch.arange(len(rows)) + self._seen, keys))
+        self._seen, self._held = self._seen + len(rows), self._held + len(rows)
+        if self._held > 2 * self._size:
+            self._trim()
+
+    def result(self) -> tuple[Tensor, Tensor] | None:
+        """The rows and their positions in the stream. None if there were no rows."""
+        if not self._parts:
+            return None
+        self._trim()
+        return self._parts[0][:2]
+
+    def _trim(self) -> None:
+        rows, positions, keys = (torch.cat(column) for column in zip(*self._parts, strict=True))
+        kept = keys.topk(min(self._size, len(keys)), sorted=False).indices.sort().values
+        self._parts, self._held = [(rows[kept], positions[kept], keys[kept])], len(kept)
+
+
 def subsample(
     samples: Samples, embed: BatchFunction, size: int, limit: RowLimit, generator: torch.Generator
 ) -> Tensor | None:
@@ -19,27 +47,7 @@ def subsample(
             samples = samples.subset(keys.topk(size, sorted=False).indices.sort().values)
         return map_batches(samples, embed, limit, CPU) if samples.length else None
 
-    # A stream keeps the rows that drew the highest keys so far.
-    rows: list[Tensor] = []
-    draws: list[Tensor] = []
-    held = 0
-
-    def trim() -> None:
-        nonlocal held
-        keys = torch.cat(draws)
-        kept = keys.topk(min(size, len(keys)), sorted=False).indices.sort().values
-        rows[:], draws[:], held = [torch.cat(rows)[kept]], [keys[kept]], len(kept)
-
-    def visit(batch: object) -> None:
-        nonlocal held
-        rows.append(embed(batch).clone())
-        draws.append(torch.rand(len(rows[-1]), dtype=torch.float32, generator=generator))
-        held += len(rows[-1])
-        if held > 2 * size:
-            trim()
-
-    for_each_batch(samples, visit, limit, False)
-    if not rows:
-        return None
-    trim()
-    return rows[0]
+    kept = Reservoir(size, generator)
+    for_each_batch(samples, lambda batch: kept.add(embed(batch)), limit, False)
+    result = kept.result()
+    return None if result is None else result[0]

@@ -1,0 +1,168 @@
+"""The density ratio of normal test scores to calibration scores, as a smooth curve over ranks.
+
+``n`` calibration scores leave ``n + 1`` gaps, numbered from the top. Without a shift each gap holds
+an equal share of the normal test points. The gaps are pooled into bins that shrink towards the top,
+and a logistic regression of test points against gaps gives each bin a log ratio.
+
+The constants were chosen together on simulated and resampled shifts. ``benchmarks/shifts.py``
+measures them on others.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._base.numerics import to_device, to_float64, widest_float
+from .blocks import block_size
+from .ranks import counter
+
+_BINS_AN_OCTAVE = 1.5
+_SUSPECT_SHARE = 0.015  # anomalies that can be found at all lie among these top ranks
+# Prior standard deviations of the log ratio, of its slope in -log p, and of the slope's change.
+_LEVEL, _SLOPE, _BEND = 10.0, 1.5, 0.7
+# The last two shrink, down to a tenth, unless the log ratio rises by the larger of these amounts
+# between this share of the ranks and the suspect ones.
+_RISES, _RISE_FROM, _LEAST_FREEDOM = (-0.1, 0.4), 0.2, 0.1
+_IGNORED_EXCESS = 2.0  # a suspect bin with e² times its expected count has no say
+_MARGIN = 0.8  # standard errors: too low a ratio costs more than too high a one
+_STEPS = 20
+# A Pareto tail is fitted to this share of the top scores, measured from as far above the bottom.
+_TAIL_SHARE, _TAIL_POINTS = 0.05, 10
+
+
+def bin_edges(n: int) -> Tensor:
+    """How many gaps lie above each border between bins: 0, 1, 2, ..., n + 1."""
+    steps = torch.arange(math.ceil(_BINS_AN_OCTAVE * math.log2(n + 1)) + 1, dtype=torch.float64)
+    edges = ((n + 1) * 2 ** (-steps / _BINS_AN_OCTAVE)).round().long()
+    return torch.tensor(sorted({0, 1, *edges.tolist()}))
+
+
+def bin_counts(ordered: Tensor, scores: Tensor, edges: Tensor) -> Tensor:
+    """The test points in each bin, on the CPU. Tied ones are shared among the gaps they touch."""
+    n, inner = len(ordered), edges[1:-1].flip(0)
+    borders = ordered.index_select(0, (n - inner).to(ordered.device))
+
+    def above(values: Tensor, *, or_equal: bool) -> Tensor:
+        passed = counter(borders, values, or_equal=or_equal)
+        counts = torch.zeros(len(borders) + 1, dtype=torch.int64, device=values.device)
+        for block in values.split(block_size(values.device)):
+            counts.scatter_add_(0, passed(block).long(), counts.new_ones(1).expand(len(block)))
+        return counts.cpu().flip(0).cumsum(0)[:-1].double()
+
+    own_higher, own_reached = (above(ordered, or_equal=tied) for tied in (False, True))
+    higher, reached = (above(scores, or_equal=tied) for tied in (False, True))
+    share_of_tied = (edges[1:-1] - own_higher) / (own_reached - own_higher + 1)
+    ends = higher.new_tensor([0, len(scores)])
+    return higher.lerp(reached, share_of_tied).diff(prepend=ends[:1], append=ends[1:])
+
+
+def suspect_bins(edges: Tensor) -> Tensor:
+    """Mark the bins whose counts may be mostly anomalies. The top one always is."""
+    return (edges[:-1] + edges[1:] < 2 * _SUSPECT_SHARE * edges[-1]) | (edges[:-1] == 0)
+
+
+def _prior_precision(edges: Tensor, freedom: float) -> Tensor:
+    p = edges.double() / edges[-1]
+    place = (p - torch.xlogy(p, p)).diff() / p.diff()  # each bin's mean of -log p
+    step, levels = -place.diff(), torch.eye(len(place), dtype=torch.float64)
+    slopes = levels.diff(dim=0) / step[:, None] / freedom
+    rows = (
+        levels[-1:] / _LEVEL,
+        slopes * step.sqrt()[:, None] / _SLOPE,
+        slopes.diff(dim=0) / ((step[1:] + step[:-1]) / 2).sqrt()[:, None] / _BEND,
+    )
+    return torch.cat(rows).T @ torch.cat(rows)
+
+
+def _fit_curve(
+    counts: Tensor, edges: Tensor, start: Tensor, freedom: float, say: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The log ratios and their precision, by Newton's method.
+
+    ``say`` gives the weight of each bin from the log of its count over the expected count.
+    """
+    gaps, prior, curve = edges.diff().double(), _prior_precision(edges, freedom), start
+    even, total = gaps * counts.sum() / edges[-1], counts + gaps
+    for _ in range(_STEPS):
+        expected = even * curve.exp()
+        weight, share = say(((counts + 0.5) / (expected + 0.5)).log()), expected / (expected + gaps)
+        precision = prior + (weight * total * share * (1 - share)).diag()
+        step = torch.linalg.solve(precision, weight * (counts - total * share) - prior @ curve)
+        longest = float(step.abs().max())
+        curve = curve + step / max(longest, 1)
+        if longest < 0.01:
+            break
+    return curve, precision
+
+
+def smooth_ratios(counts: Tensor, edges: Tensor) -> Tensor:
+    """Each bin's density ratio, from counts of normal points only."""
+    return _fit_curve(counts, edges, torch.zeros_like(counts), 1, torch.ones_like)[0].exp()
+
+
+def robust_ratios(counts: Tensor, edges: Tensor) -> Tensor:
+    """An upper estimate of each bin's density ratio, from counts that include anomalies.
+
+    Anomalies can only add to a count. So a suspect bin below the curve pulls it down in full, and
+    one above it pulls less the further above it is. The top bin never pulls up.
+    """
+    is_trusted = ~suspect_bins(edges)
+
+    def without_excess(excess: Tensor) -> Tensor:
+        return (is_trusted | (excess <= 0)).double()
+
+    def with_small_excess(excess: Tensor) -> Tensor:
+        biweight = (1 - (excess / _IGNORED_EXCESS).square()).clamp(min=0).square()
+        return without_excess(excess).maximum(biweight * (edges[:-1] > 0))
+
+    curve, _ = _fit_curve(counts, edges, torch.zeros_like(counts), 1, without_excess)
+    # With no sign of a shift below the suspect ranks, an excess among them is probably anomalies.
+    rise = float(curve[is_trusted][0] - curve[edges[1:] >= _RISE_FROM * edges[-1]][0])
+    freedom = min(max((rise - _RISES[0]) / (_RISES[1] - _RISES[0]), _LEAST_FREEDOM), 1)
+    curve, precision = _fit_curve(counts, edges, curve, freedom, with_small_excess)
+    curve = curve + _MARGIN * precision.inverse().diagonal().sqrt()
+    # The top bin's place is a mean over an endless tail, and few ratios keep rising that far.
+    curve[0] = curve[:2].mean()
+    return curve.exp()
+
+
+def gap_weights(ratios: Tensor, edges: Tensor) -> Tensor:
+    """One weight a gap, from the top, with a mean of 1."""
+    weights = ratios.repeat_interleave(edges.diff())
+    return weights / weights.mean()
+
+
+def _pareto_tail(ordered: Tensor, gaps: Tensor) -> tuple[float, float]:
+    """The scale and the power with which normal test scores thin out past the top score.
+
+    The index is Hill's estimate, which errs on the heavy side for light tails. Where the scores
+    give no estimate, the power is 0.
+    """
+    n = len(ordered)
+    k = min(max(int(_TAIL_SHARE * n), _TAIL_POINTS), n - 1)
+    top = (to_float64(ordered[-k - 1 :]) - to_float64(ordered[int(_TAIL_SHARE * n)])).cpu()
+    logs = top[top > 0].log()
+    excess = logs[logs > logs[:1]] - logs[:1]
+    if len(excess) < _TAIL_POINTS // 2 or not logs.isfinite().all():
+        return 1, 0
+    # Where the ratio still rises, the test scores' tail is longer than the calibration's.
+    pace = math.log(gaps[: k + 1].sum() / gaps[0]) / math.log(k + 1)
+    return float(top[-1]), min(pace, 1) / float(excess.mean())
+
+
+def own_weights(ordered: Tensor, gaps: Tensor) -> Callable[[Tensor], Tensor]:
+    """From test scores to the part of the top gap's weight that lies above each.
+
+    It stops at 1, so that the tail model never claims more than an unshifted calibration could.
+    """
+    whole, (scale, power) = float(gaps[0]), _pareto_tail(ordered, gaps)
+
+    def weigh(scores: Tensor) -> Tensor:
+        top = to_device(to_float64(ordered[-1]), scores.device)
+        distance = (scores.to(widest_float(scores.device)) - top).div_(scale)
+        distance = distance.nan_to_num_(nan=0).clamp_(min=0)
+        return distance.add_(1).pow_(-power).mul_(whole).clamp_(min=min(whole, 1))
+
+    return weigh

@@ -1,0 +1,215 @@
+"""Weights that the anomalies in a batch cannot inflate."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.checks import check_calibration, check_scores
+from .._base.containers import as_tensor, like
+from .._base.numerics import CPU, to_device, to_float64, widest_float
+from .._base.seeds import SeedSequence, derive_seed, seeded
+from .._base.types import Numbers
+from .._base.warnings import warn
+from .._data.batches import Batch, BatchFunction, batch_length
+from .._data.reading import read_samples
+from .._data.samples import Samples
+from .._data.schema import Schema
+from .._kernels import shift_curve
+from .._kernels.ranks import count_below, exceeds
+from .._run.batching import for_each_batch, row_limit
+from .._run.randomness import seeded_globals
+from ._base import Weigh, WeightEstimator, Weighting, check_not_single
+from ._subsample import Reservoir
+
+# Gives a batch's scores, and shows each of its parts to the argument, if there is one.
+ScoringPass = Callable[[Callable[[Batch], None] | None], Tensor]
+
+_BULK_SHARE = 0.95  # of the calibration scores: base is fitted on the rows that score no higher
+_LEAST_ROWS = 10
+_SCORES_HINT = "scores=(calibration_scores, test_scores)"
+
+
+class ScoreWeights(NamedTuple):
+    calibration: Tensor  # in the order of the sorted scores
+    of_scores: Weigh
+
+
+@dataclass(eq=False)
+class RobustWeightEstimator(Weighting):
+    """Weights from the scores, fitted where anomalies are rare. The first choice under a shift.
+
+    It fits how much more often normal test points reach each calibration rank, and extends that
+    curve over the top ranks, where it discounts a surplus of test points as anomalies. A test
+    point's weight falls with its distance beyond the highest calibration score.
+
+    The false discovery rate is controlled only approximately. A shift that shows in the highest
+    scores alone looks like anomalies, and is reported as such.
+
+    Args:
+        base: An estimator that also looks for the shift in the features. It is fitted, unclipped,
+            on the rows that score below the calibration's top 5%, and can only make the top ranks
+            heavier. That costs power, and helps where a few features drive the highest scores.
+
+    Example:
+        >>> calibration = torch.linspace(0, 1, 1000)
+        >>> before, after = RobustWeightEstimator().estimate(calibration, calibration.sqrt())
+        >>> bool(before[0] < 1 < before[-1])
+        True
+    """
+
+    base: WeightEstimator | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.base, WeightEstimator | None):
+            raise TypeError(
+                "base must be None or a weight estimator that is fitted to features, such as "
+                f"logistic_weight_estimator(), got {self.base!r}"
+            )
+
+    def embedding(self) -> AbstractContextManager[BatchFunction]:
+        return nullcontext(_no_features) if self.base is None else self.base.embedding()
+
+    def weigher(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
+        raise TypeError(
+            "a frozen RobustWeightEstimator needs a detector to score its reference batch: pass it "
+            "to ConformalDetector as weight_estimator"
+        )
+
+    def estimate(
+        self,
+        calibration: object,
+        test: object,
+        *,
+        seed: int | None = None,
+        scores: tuple[Numbers, Numbers] | None = None,
+    ) -> tuple[object, object]:
+        """The weights of the ``calibration`` samples and of the ``test`` samples.
+
+        Args:
+            calibration: The calibration scores, shape ``(n,)``, or the samples if ``scores`` is
+                given.
+            test: Likewise for the test batch.
+            seed: For ``base``.
+            scores: The anomaly scores of both samples, in that order. ``base`` needs them.
+        """
+        if scores is None and self.base is not None:
+            raise ValueError(f"with base, estimate needs {_SCORES_HINT}, got scores=None")
+        if scores is not None and (not isinstance(scores, tuple | list) or len(scores) != 2):
+            raise TypeError(f"expected {_SCORES_HINT}, got {type(scores).__name__}")
+        given = (calibration, test) if scores is None else scores
+        own = check_calibration(_flat_scores(given[0], "calibration"))
+        values, seeds, schema = _flat_scores(given[1], "test"), SeedSequence(seed), Schema()
+        ordered, order = own.sort(stable=True)
+        with seeded_globals(seeds.optional_seed("loading"), values.device):
+            first = read_samples(calibration, schema, in_order=True)
+            embedded = self.embed(first, values.device)
+            _check_paired(len(embedded), own, "calibration")
+            schema.is_frozen = True
+            second = read_samples(test, schema, in_order=True)
+
+            def show(also: Callable[[Batch], None] | None) -> Tensor:
+                if also is not None:
+                    for_each_batch(second, also, row_limit(values.device), False)
+                _check_paired(len(second.indexed()), values, "test")
+                return values
+
+            embedded = embedded[order.to(embedded.device)]
+            _, fitted = self.fit_to_scores(ordered, embedded, show, seeds.seed("weights"))
+        weights = fitted.calibration[order.argsort()], fitted.of_scores(values)
+        if scores is None:
+            return like(weights[0], calibration), like(weights[1], test)
+        return first.present(weights[0]), second.present(weights[1])
+
+    def fit_to_scores(
+        self, ordered: Tensor, embedded: Tensor, score: ScoringPass, seed: int
+    ) -> tuple[Tensor, ScoreWeights]:
+        """Score a batch in one pass, and fit its weights. ``embedded`` follows ``ordered``."""
+        edges, features = shift_curve.bin_edges(len(ordered)), None
+        if self.base is None:
+            scores = score(None)
+        else:
+            kept = Reservoir(self.base.max_samples, seeded(derive_seed(seed, "reservoir")))
+            with self.base.embedding() as embed:
+                scores = score(lambda batch: kept.add(embed(batch)))
+            features = kept.result()
+        check_not_single(len(scores))
+        ratios = torch.ones(len(edges) - 1, dtype=torch.float64)
+        if len(scores):
+            counts = shift_curve.bin_counts(ordered, scores, edges)
+            _check_overlap(counts, edges)
+            ratios = shift_curve.robust_ratios(counts, edges)
+        if self.base is not None and features is not None:
+            foreseen = _foreseen_ratios(self.base, ordered, embedded, scores, *features, seed)
+            ratios = ratios if foreseen is None else ratios.maximum(foreseen)
+        gaps = shift_curve.gap_weights(ratios, edges)
+        # A calibration score carries the weight of the gap below it.
+        own = to_device(gaps[1:].flip(0), ordered.device).to(widest_float(ordered.device))
+        return scores, ScoreWeights(own, shift_curve.own_weights(ordered, gaps))
+
+
+def _no_features(batch: Batch) -> Tensor:
+    """Only the scores are needed, so nothing of a sample is kept."""
+    if (length := batch_length(batch)) is None:
+        raise TypeError(
+            f"weights need batches whose parts have one row a sample, got a {type(batch).__name__} "
+            "whose parts do not. Pass the scores to RobustWeightEstimator().estimate instead."
+        )
+    return torch.empty(length, 0)
+
+
+def _flat_scores(values: object, name: str) -> Tensor:
+    scores = as_tensor(values, f"the {name} scores")
+    if scores.dim() != 1:
+        raise ValueError(
+            f"RobustWeightEstimator needs one anomaly score for each {name} sample, got shape "
+            f"{tuple(scores.shape)}. Pass the scores in place of the samples, or {_SCORES_HINT}."
+        )
+    return check_scores(scores, name)
+
+
+def _check_paired(n_samples: int, scores: Tensor, name: str) -> None:
+    if n_samples != len(scores):
+        raise ValueError(f"expected scores for {n_samples:,} {name} samples, got {len(scores):,}")
+
+
+def _check_overlap(counts: Tensor, edges: Tensor) -> None:
+    extreme, m = float(counts[shift_curve.suspect_bins(edges)].sum()), float(counts.sum())
+    if min(m, int(edges[-1])) > _LEAST_ROWS and extreme > m / 2:
+        warn(
+            f"{extreme / m:.0%} of the test samples score as high as the calibration's very "
+            "highest. Either most are anomalies, or the shift is too large for weights to repair "
+            "and the false discovery rate may exceed alpha. Calibrate on data like the test data."
+        )
+
+
+def _foreseen_ratios(
+    base: WeightEstimator,
+    ordered: Tensor,
+    embedded: Tensor,
+    scores: Tensor,
+    rows: Tensor,
+    positions: Tensor,
+    seed: int,
+) -> Tensor | None:
+    """The ratios of the test points that ``base`` expects in each bin, if it has rows to fit."""
+    n, m = len(ordered), len(scores)
+    cut = ordered[int(_BULK_SHARE * (n - 1))].reshape(1)
+    is_low = ~exceeds(scores, cut)
+    n_low = int(count_below(ordered, cut, or_equal=True))
+    rows = rows[is_low[positions.to(scores.device)].to(rows.device)]
+    if min(n_low, len(rows)) < _LEAST_ROWS:
+        return None
+    generator = seeded(derive_seed(seed, "subsample"))
+    weigh = base.fit_rows(embedded[:n_low], rows, ordered.device, generator, seed, None)
+    weights = to_float64(weigh(embedded)).to(CPU)
+    expected = (weights * (int(is_low.sum()) / weights[:n_low].sum())).flip(0)
+    edges = shift_curve.bin_edges(n)
+    # Capped before summing: far from its rows, a classifier's odds can be astronomical.
+    running = torch.cat([expected.new_zeros(1), expected[:1], expected]).clamp(max=m).cumsum(0)
+    counts = running[edges].diff()
+    ratios = shift_curve.smooth_ratios(counts, edges)
+    return ratios * (counts.sum() / m)
