@@ -64,3 +64,9 @@ def test_threads_keep_the_order_and_pass_errors_on(monkeypatch):
     assert map_blocks(lambda block: block.start, 1000, 10) == list(range(0, 1000, 10))
     with pytest.raises(ZeroDivisionError):
         map_blocks(lambda block: 1 / (block.start - 500), 1000, 10)
+
+
+def test_work_goes_on_where_no_thread_can_start(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
+    assert map_blocks(lambda block: block.start, 1000, 10) == list(range(0, 1000, 10))

@@ -114,10 +114,12 @@ def test_tracing_with_real_tensors_records_no_constant():
 def test_vmap_equals_a_loop(validate):
     s, t, w, v = normal(4, 99), 3 * normal(4, 20), normal(4, 99).exp(), normal(4, 20).exp()
     options = {"validate": validate}
+    layer = tc.ConformalLayer(**options).calibrate(S)
     works = (
         lambda s, t, w, v: F.p_values(s, t, **options),
         lambda s, t, w, v: F.p_values(s, t, calibration_weights=w, weights=v, **options),
         lambda s, t, w, v: F.select(s, t, ALPHA, **options),
+        lambda s, t, w, v: layer(t) * layer.select(t, ALPHA),
         lambda s, t, w, v: F.bh(F.p_values(s, t, **options), ALPHA, **options),
     )
     for work in works:

@@ -189,3 +189,10 @@ def test_a_guarantee_asked_of_other_scores_warns(origin, cure):
     for ask in (lambda: layer.threshold(0.1), lambda: certificates.fpr_bounds(layer)):
         with pytest.warns(ConformalWarning, match=f"no guarantee.*{cure}"):
             ask()
+
+
+def test_an_unchecked_nan_is_not_selected_even_where_storey_takes_all():
+    layer = ConformalLayer(validate=False).calibrate(torch.arange(99.0))
+    scores = torch.tensor([math.nan, -1.0, *[200.0] * 40])
+    assert layer.select(scores, 0.5, method="storey").tolist() == [False] + [True] * 41
+    assert layer.select(scores[1:], 0.5, method="storey").all()

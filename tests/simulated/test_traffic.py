@@ -40,7 +40,7 @@ CALLS = {
     "layer": (lambda d: d.plain(d.t), 7),
     "layer.select": (lambda d: d.plain.select(d.t, 0.1), 21),
     "by": (lambda d: d.plain.select(d.t, 0.3, method="by"), 21),
-    "storey": (lambda d: d.plain.select(d.t, 0.1, method="storey"), 31),
+    "storey": (lambda d: d.plain.select(d.t, 0.1, method="storey"), 33),
     "band": (lambda d: d.banded.select(d.t, 0.1), 19),
     "groups": (lambda d: d.grouped.select(d.t, 0.1, groups=d.h), 37),
     "layer wcs": (lambda d: d.weighted.select(d.t, 0.1, weights=d.v, **FIXED), 39),

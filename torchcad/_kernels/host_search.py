@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -42,8 +43,11 @@ def map_blocks(work: Callable[[slice], T], length: int, size: int = BLOCK) -> li
             waiting.clear()  # after an error or an interrupt, the other threads stop too
 
     # A pool for each call: one that was kept would not survive a fork.
+    helpers = []
     with ThreadPoolExecutor(n_threads - 1) as pool:
-        helpers = [pool.submit(drain) for _ in range(n_threads - 1)]
+        with suppress(RuntimeError):  # no thread starts once the main thread has ended
+            for _ in range(n_threads - 1):
+                helpers.append(pool.submit(drain))
         drain()
     for helper in helpers:
         helper.result()

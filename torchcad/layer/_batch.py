@@ -102,6 +102,8 @@ class ScoredBatch(NamedTuple):
             is_large = at_least >= step_up.storey_rank(calibration.size) - 1
             adapted = step_up.storey_level(is_large, level, calibration.size)
             selected = step_up.step_up_ranks(at_least, table, adapted)
+            if not is_checked:  # the adapted level can exceed 1, and then takes even the lowest
+                selected = selected.masked_fill_(scores.isnan(), False)
         elif table is not None:
             selected = step_up.select_by_rank(ordered, ranked, table, used, kept)
         elif (

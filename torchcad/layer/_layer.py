@@ -30,8 +30,9 @@ class ConformalLayer(ExactModule):
 
     The state lives in buffers that follow ``.to(device)`` and never change their dtype. A fresh
     layer loads a ``state_dict`` of any size and, if it was given no estimation, adopts the saved
-    one. The forward pass works under ``torch.compile`` and ``torch.export``; there a NaN score
-    gives a NaN p-value, and random draws come from the global generator.
+    one. The forward pass and :meth:`select` work under ``torch.compile``, ``torch.export`` and
+    ``torch.vmap``; there a NaN score gives a NaN p-value and is never selected, and a compiled
+    layer's random draws come from the global generator.
 
     Args:
         estimation: From :mod:`torchcad.scoring`; ``Empirical()`` by default.
@@ -213,7 +214,8 @@ class ConformalLayer(ExactModule):
     def threshold(self, alpha: float) -> Tensor:
         """The value that a score exceeds exactly when its p-value is at most ``alpha``.
 
-        It bounds each point's false-positive rate, not the false discovery rate.
+        It bounds each point's false-positive rate, not the false discovery rate. Scores of a
+        narrower dtype than the calibration's round it, so widen those before comparing.
         """
         level = with_slack(check_probability(alpha, "alpha"))
         table = self.calibration.require_ranks("threshold")
