@@ -63,3 +63,16 @@ def trainer(folder, *callbacks, package=pl, **options):
         "enable_model_summary": False,
     }
     return package.Trainer(default_root_dir=folder, callbacks=list(callbacks), **defaults | options)
+
+
+class Scaled(Model):
+    """Its score is the first feature times ``scale``, which the hooks in ``changes`` set."""
+
+    def __init__(self, **changes):
+        super().__init__()
+        self.scale = 1.0
+        for hook, scale in changes.items():
+            setattr(self, hook, lambda *_, scale=scale: setattr(self, "scale", scale))
+
+    def anomaly_score(self, batch):
+        return self.scale * batch[0][:, 0]

@@ -16,7 +16,7 @@ from torchcad import ConformalWarning
 from torchcad.lightning import ConformalCallback
 
 from .. import definitions
-from ..helpers import LOOPBACK, assert_equal, autoencoder, ignore_floor, run_python
+from ..helpers import LOOPBACK, assert_equal, autoencoder, run_python
 from ..lightning_models import (
     CALIBRATION,
     TEST,
@@ -28,13 +28,9 @@ from ..lightning_models import (
     loader,
     trainer,
 )
+from .marks import QUIET
 
-pytestmark = [
-    ignore_floor,
-    pytest.mark.filterwarnings(
-        "ignore:.*(many workers|val_dataloader|LeafSpec|eval mode|not empty)"
-    ),
-]
+pytestmark = QUIET
 
 
 def assert_calibrated_for(callback, module):
@@ -263,12 +259,11 @@ def test_scores_keep_their_precision(precision, score, tmp_path):
         assert_equal(detector.score_samples(loader(CALIBRATION)), callback.result.scores)
 
 
-@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn", "ddp_fork"])
-def test_two_processes(strategy, tmp_path):
-    output = run_python(
-        "-m", "tests.workers.lightning", strategy, tmp_path, env=os.environ | LOOPBACK
-    )
-    assert output.count("all checks ran") == (2 if strategy == "ddp" else 1)
+@pytest.mark.parametrize("strategies", ["ddp", "ddp_fork,ddp_spawn"])
+def test_two_processes(strategies, tmp_path):
+    environment = os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1"}
+    output = run_python("-m", "tests.workers.lightning", strategies, tmp_path, env=environment)
+    assert output.count("all checks ran") == 2
 
 
 def test_lambdas_coexist_and_do_not_share_a_calibration(tmp_path):

@@ -69,7 +69,8 @@ def check_archive(path: FilePath) -> None:
     """The check that is possible for a torch file without a checksum of ours."""
     with storage.open_for_reading(path) as file:
         try:
-            _checked_archive(file)
+            if zipfile.is_zipfile(file):  # a checkpoint plugin may have a format of its own
+                _checked_archive(file)
         except Exception as error:
             raise _corrupt(path, type(error).__name__) from error
 

@@ -20,14 +20,14 @@ def uncompiled(module: nn.Module) -> nn.Module:
     return getattr(module, "_orig_mod", module)
 
 
-def _plain_name(name: str) -> str:
+def plain_name(name: str) -> str:
     return name.replace("_orig_mod.", "").replace("._orig_mod", "")
 
 
 def _layers(module: nn.Module) -> dict[str, str]:
     """torch's own leaf layers by name. The user's classes are left out, and free to be renamed."""
     return {
-        _plain_name(name): (getattr(part, "cls_to_become", None) or type(part)).__name__
+        plain_name(name): (getattr(part, "cls_to_become", None) or type(part)).__name__
         for name, part in module.named_modules()
         if type(part).__module__.startswith("torch.nn.")
         and next(part.children(), None) is None
@@ -44,16 +44,16 @@ def _buffers(module: nn.Module) -> dict[str, Tensor]:
     """By name, but for those of torchcad's own modules, which restore themselves."""
     exact = _exact_prefixes(module)
     named = module.named_buffers(remove_duplicate=False)
-    return {_plain_name(x): value for x, value in named if not _plain_name(x).startswith(exact)}
+    return {plain_name(x): value for x, value in named if not plain_name(x).startswith(exact)}
 
 
 def _exact_prefixes(module: nn.Module) -> tuple[str, ...]:
     parts = module.named_modules(remove_duplicate=False)
-    return tuple(_plain_name(x and f"{x}.") for x, part in parts if isinstance(part, ExactModule))
+    return tuple(plain_name(x and f"{x}.") for x, part in parts if isinstance(part, ExactModule))
 
 
 def _state(module: nn.Module) -> Record:
-    return {_plain_name(name): x for name, x in module.state_dict(keep_vars=True).items()}
+    return {plain_name(name): x for name, x in module.state_dict(keep_vars=True).items()}
 
 
 def _owner(module: nn.Module, name: str) -> tuple[nn.Module, str]:
@@ -150,14 +150,14 @@ def load_weights(module: nn.Module, saved: Record) -> None:
     """Load in the saved dtypes: any other would give scores that were not calibrated."""
     _load_buffers(module, saved)
     own = module.state_dict(keep_vars=True)
-    names = {_plain_name(name): name for name in own}
+    names = {plain_name(name): name for name in own}
     weights = copy.copy(own)  # with the layers' versions, which decide how they read their keys
     weights.clear()
     weights.update({names.get(name, name): value for name, value in saved["weights"].items()})
     exact = _exact_prefixes(module)
     with torch.no_grad():
         for name, value in own.items():
-            is_cast = _is_sized(value) and not _plain_name(name).startswith(exact)
+            is_cast = _is_sized(value) and not plain_name(name).startswith(exact)
             if is_cast and name in weights and value.dtype != weights[name].dtype:
                 value.data = value.data.to(weights[name].dtype)
     module.load_state_dict(weights, strict=not saved.get("lazy"))

@@ -36,11 +36,11 @@ def _remote(url: FilePath) -> tuple[Any, str]:
     return system, name
 
 
-def exists(path: FilePath) -> bool:
+def is_file(path: FilePath) -> bool:
     if not is_url(path):
-        return local_path(path).exists()
+        return local_path(path).is_file()
     system, name = _remote(path)
-    return bool(system.exists(name))
+    return bool(system.isfile(name))
 
 
 def open_for_reading(path: FilePath) -> IO[bytes]:

@@ -60,8 +60,8 @@ def _zone_name(value: object) -> str | None:
 
 
 def _clock(kind: str, text: str, zone: str | None) -> object:
-    value = _CLOCK[kind].fromisoformat(text)  # type: ignore[attr-defined]
-    return value.astimezone(ZoneInfo(zone)) if zone and kind == "datetime" else value
+    value = _CLOCK[kind].fromisoformat(text)
+    return value.astimezone(ZoneInfo(zone)) if zone and isinstance(value, dt.datetime) else value
 
 
 def _array(dtype: str, shape: list[int], data: str) -> object:

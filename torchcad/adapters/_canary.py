@@ -21,7 +21,7 @@ from .._data.batches import Batch, BatchFunction, find_input, map_columns
 from .._data.schema import Schema
 from .._run.modules import module_dtype, reads_tokens
 from .._run.randomness import seeded_globals
-from ._description import Description
+from ._description import describe
 from ._hooked import TRANSFER_HOOKS, HookedScorer
 from ._scorer import ModelScorer
 
@@ -118,15 +118,8 @@ def _measure(subject: Subject, batch: Batch) -> Record | None:
     return {"scores": scores, "spread": spread, "draws": draws}
 
 
-def describe(subject: Subject) -> Description:
-    try:
-        return Description(subject.roots, subject.methods)
-    except Exception:  # objects may do anything when they are looked at
-        return Description({})
-
-
 def signature_of(subject: Subject) -> Record:
-    shape, description = _sample_shape(subject), describe(subject)
+    shape, description = _sample_shape(subject), describe(subject.roots, subject.methods)
     measured = {name: _measure(subject, x) for name, x in _batches(subject, shape).items()}
     return {
         "shape": shape,
@@ -184,7 +177,8 @@ def compare_scores(signature: Record, subject: Subject, limit: int | None = None
             continue
         if (found := _run(subject, batches[name])) is None:
             continue
-        saved, is_scored = probe["scores"].cpu(), True
+        saved = probe["scores"].cpu()
+        is_scored |= len(saved.unique()) > 1  # a constant can refute code, but not vouch for it
         size = float(saved[saved.isfinite()].abs().max())
         tolerance = 10 * probe["spread"] + (_TIGHT * size if is_tight else _LOOSE * size + 1e-6)
         if found.shape != saved.shape or not (
@@ -195,7 +189,10 @@ def compare_scores(signature: Record, subject: Subject, limit: int | None = None
 
 
 def compare(signature: Record, subject: Subject) -> Comparison:
-    by_scores, description = compare_scores(signature, subject), describe(subject)
+    by_scores, description = (
+        compare_scores(signature, subject),
+        describe(subject.roots, subject.methods),
+    )
     saved, own = signature["settings"], description.settings
     is_comparable = signature["python"] == sys.implementation.cache_tag
     return by_scores._replace(

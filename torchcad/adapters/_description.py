@@ -14,7 +14,7 @@ from contextlib import suppress
 from enum import Enum
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -53,7 +53,8 @@ def _is_library(value: type | FunctionType) -> bool:
 def _read_code(code: CodeType) -> _Code:
     """Comments, line numbers and the names of local variables are left out."""
     steps: list[object] = []
-    read, written = set(code.co_names), set()
+    read = set(code.co_names)
+    written: set[str] = set()
     for step in dis.get_instructions(code):
         value = step.argval
         if isinstance(value, CodeType):
@@ -115,7 +116,7 @@ class Description:
             return
         if isinstance(value, _SCALARS):
             is_whole = isinstance(value, float) and value.is_integer()
-            self.settings[path] = _hash(int(value) if is_whole else value)  # type: ignore[call-overload]
+            self.settings[path] = _hash(int(cast(float, value)) if is_whole else value)
         elif isinstance(value, Tensor):
             self.settings[path] = _hash(value.shape, checksum([value]))
         elif isinstance(value, np.ndarray):
@@ -136,7 +137,7 @@ class Description:
         self.settings[f"{path}.[]"] = _hash(len(entries))
         for key, entry in entries[:_MAX_ENTRIES]:
             if isinstance(key, _SCALARS):
-                self._visit(f"{path}.[{key}]", entry, depth)
+                self._visit(f"{path}.[{key!s}]", entry, depth)
 
     def _visit_object(self, path: str, value: object, depth: int) -> None:
         if isinstance(value, partial):
@@ -215,6 +216,13 @@ class Description:
                     self._watched.append((attributes, name, None))
                     self._visit(f"{path}.{name}", found, depth)
         return len(names)
+
+
+def describe(roots: Mapping[str, object], methods: Iterable[str] = ()) -> Description:
+    try:
+        return Description(roots, methods)
+    except Exception:  # objects may do anything when they are looked at
+        return Description({})
 
 
 class _Entries:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -18,6 +19,8 @@ from ._torch_scorer import ScoreFunction, TorchScorer
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 _DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "64": torch.float64}
+_TRAINER_LOCK = threading.Lock()
+_DEFAULT_DTYPE_LOCK = threading.RLock()  # torch has one default dtype for all threads
 
 
 def overrides(owner: object, hook: str) -> bool:
@@ -46,6 +49,7 @@ class _NamedPrecision:
             if self.is_mixed:
                 stack.enter_context(autocast_as(self.device, self.dtype))
             elif self.dtype is not None:
+                stack.enter_context(_DEFAULT_DTYPE_LOCK)
                 stack.callback(torch.set_default_dtype, torch.get_default_dtype())
                 torch.set_default_dtype(self.dtype)
             yield
@@ -58,10 +62,37 @@ class _PredictingTrainer:
     predicting = True
 
     def __init__(self, trainer: object) -> None:
-        self._trainer = trainer
+        self.own_trainer, self.n_calls = trainer, 0
 
     def __getattr__(self, name: str) -> object:
-        return getattr(self._trainer, name)
+        return getattr(vars(self).get("own_trainer"), name)
+
+
+def _trainer_of(owner: Any) -> object:
+    try:
+        return owner.trainer
+    except RuntimeError:  # a LightningModule's answer when it has none
+        return None
+
+
+@contextmanager
+def _predicting(owner: Any) -> Iterator[None]:
+    """Of calls that overlap, the last to end gives ``owner`` its trainer back."""
+    is_lightnings = hasattr(owner, "prepare_data_per_node")
+    if not is_lightnings or getattr(owner, "fabric", None) is not None:
+        yield
+        return
+    with _TRAINER_LOCK:
+        if not isinstance(stand_in := _trainer_of(owner), _PredictingTrainer):
+            owner.trainer = stand_in = _PredictingTrainer(stand_in)
+        stand_in.n_calls += 1
+    try:
+        yield
+    finally:
+        with _TRAINER_LOCK:
+            stand_in.n_calls -= 1
+            if stand_in.n_calls == 0:
+                owner.trainer = stand_in.own_trainer
 
 
 def _anomaly_score(module: Any, batch: Batch) -> object:
@@ -88,6 +119,8 @@ class HookedDetector(ModuleDetector):
 
 
 class HookedScorer(TorchScorer):
+    observer: Callable[[Batch], None] | None = None  # sees each batch before the transfer hooks
+
     def __init__(
         self,
         module: nn.Module,
@@ -103,19 +136,15 @@ class HookedScorer(TorchScorer):
 
     @contextmanager
     def _frozen(self) -> Iterator[None]:
-        with ExitStack() as stack:
-            for owner, name in ((self.module, "_trainer"), (self.setup.datamodule, "trainer")):
-                if hasattr(owner, name):
-                    stack.callback(setattr, owner, name, getattr(owner, name))
-                    setattr(owner, name, _PredictingTrainer(getattr(owner, name)))
-            stack.enter_context(super()._frozen())
+        with _predicting(self.module), _predicting(self.setup.datamodule), super()._frozen():
             yield
 
-    def _transfer(self, batch: Batch) -> object:
+    def _transfer(self, batch: Batch, dataloader_idx: int = 0) -> object:
         def call(hook: str, batch: object, *arguments: object) -> Batch:
             owners = (x for x in (self.setup.datamodule, self.module) if overrides(x, hook))
             owner = next(owners, self.module)
-            return getattr(owner, hook)(batch, *arguments, 0) if hasattr(owner, hook) else batch
+            method = getattr(owner, hook, None)
+            return batch if method is None else method(batch, *arguments, dataloader_idx)
 
         before, transfer, after = TRANSFER_HOOKS
         # Hooks may work in place.
@@ -135,9 +164,20 @@ class HookedScorer(TorchScorer):
 
     def _batch_function(self) -> Callable[[Batch], object]:
         score = self._transferred_function()
-        return lambda batch: score(self._transfer(batch))
+
+        def transfer_and_score(batch: Batch) -> object:
+            if self.observer is not None:
+                self.observer(batch)
+            return score(self._transfer(batch))
+
+        return transfer_and_score
 
     def score_transferred(self, batch: object) -> Tensor:
         """Score a batch that the trainer has put through the transfer hooks already."""
         with self._frozen():
             return as_scores(self._transferred_function()(batch), batch_length(batch))
+
+    def score_fetched(self, batch: object, dataloader_idx: int) -> Tensor:
+        """Score a batch as its loader gave it."""
+        with self._frozen():
+            return self.score_transferred(self._transfer(batch, dataloader_idx))

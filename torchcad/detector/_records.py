@@ -43,7 +43,7 @@ def encode_record(kind: str, state: Record, arguments: Record) -> Record:
     }
 
 
-def record_of(state: FittedState, options: RunOptions) -> Record:
+def record_of(state: FittedState, options: RunOptions, signatures: Record | None = None) -> Record:
     setup, learned = state.setup, state.to_record()
     if setup.estimation is not None:  # a subclass counts as its base
         setup = setup._replace(estimation=resolve_estimation(setup.estimation))
@@ -54,7 +54,8 @@ def record_of(state: FittedState, options: RunOptions) -> Record:
     ]
     arguments = without_device(setup._asdict()) | options._asdict()
     record = encode_record("ConformalDetector", learned, arguments)
-    signatures = {name: signature_of(x) for name, x in subjects_of(state).items()}
+    if signatures is None:
+        signatures = {name: signature_of(x) for name, x in subjects_of(state).items()}
     return record | {"signatures": signatures}
 
 

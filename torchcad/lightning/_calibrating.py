@@ -1,17 +1,21 @@
 """Building a calibrated detector from a Trainer's module, on one rank or many."""
 
 from contextlib import AbstractContextManager, nullcontext
+from types import FunctionType
 from typing import cast
 
 import torch
 import torch.distributed as dist
 
 from .._base.lightning_internals import active_datamodule
-from .._base.seeds import SeedSequence, draw_seed
+from .._base.numerics import CPU
+from .._base.seeds import SeedSequence, derive_seed, draw_seed
+from .._data.batches import Batch, batch_length, take_rows
 from .._data.reading import read_calibration_samples
 from .._data.schema import Schema
 from .._run.batching import RunOptions
 from .._run.randomness import seeded_globals
+from ..adapters._description import describe
 from ..adapters._hooked import TRANSFER_HOOKS, HookedDetector, overrides
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector
@@ -20,7 +24,10 @@ from ..detector._state import FittedState, calibrated_state
 from ..distributed._collectives import agreement, gather_shards
 from ..resampling._calibration import HeldOutScores, calibrate
 from ..scoring import Estimation
+from ._data import copy_of
 from ._packages import LightningModule, Trainer
+
+_KEPT_ROWS = 4
 
 
 def on_all_ranks(trainer: Trainer) -> AbstractContextManager[object]:
@@ -70,8 +77,16 @@ def score_name(score: ScoreFunction | None) -> str | None:
     return f"lambda{[*score.__code__.co_names, *constants]}"
 
 
+def bound_values(score: ScoreFunction | None) -> str:
+    """A digest that tells apart the partials, closures and objects of one name; or nothing."""
+    if score is None or (isinstance(score, FunctionType) and not score.__closure__):
+        return ""
+    settings = describe({"score": score}).settings
+    return f"{derive_seed(repr(sorted(settings.items()))) % 16**8:08x}" if settings else ""
+
+
 def recipe(detector: ConformalDetector, weights: int) -> list[object]:
-    """All that must be unchanged for a stored calibration to hold."""
+    """What must be unchanged for a stored calibration to hold, besides its signature."""
     hooked = hooked_of(detector)
     scoring = [score_name(hooked.score), hooked.uses_anomaly_score, _hooks_of(hooked.datamodule)]
     return [weights, hooked.precision, *scoring, repr(detector.estimation)]
@@ -101,15 +116,29 @@ def uncalibrated_detector(
     )
 
 
-def calibrate_on_all_ranks(setup: Setup, trainer: Trainer, data: object) -> FittedState:
-    """Each rank scores its own share of ``data``, and all end with the same calibration."""
+def calibrate_on_all_ranks(
+    setup: Setup, trainer: Trainer, data: object
+) -> tuple[FittedState, Batch]:
+    """Each rank scores its own share of ``data``, and all end with the same calibration.
+
+    Also returns a few of this rank's samples, on which a later change of the score can be seen.
+    """
     scorer, schema, seeds = setup.scorer(trained=True), Schema(), SeedSequence(setup.seed)
     seed = seeds.optional_seed(f"calibration on rank {trainer.global_rank}")
+    kept: list[Batch] = []
+
+    def keep(batch: Batch) -> None:
+        if not kept:
+            rows = batch if batch_length(batch) is None else take_rows(batch, slice(_KEPT_ROWS))
+            kept.append(copy_of(rows, CPU))
+
     with on_all_ranks(trainer), seeded_globals(seed, scorer.device):
         samples = read_calibration_samples(data, schema, in_order=False)
         if trainer.world_size > 1:
             samples = samples.shard(trainer.global_rank, trainer.world_size)
-        held_out = calibrate(scorer, samples, RunOptions(progress=False), None)
+        held_out = calibrate(
+            scorer.with_learned(observer=keep), samples, RunOptions(progress=False), None
+        )
     if trainer.world_size > 1:
         held_out = HeldOutScores(torch.cat(gather_shards(held_out.scores, None)))
-    return calibrated_state(setup, scorer, held_out, schema, seeds)
+    return calibrated_state(setup, scorer, held_out, schema, seeds), next(iter(kept), None)

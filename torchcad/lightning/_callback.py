@@ -3,54 +3,53 @@
 from __future__ import annotations
 
 import os
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import asdict
-from typing import Any, Literal, TypeAlias, cast
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Literal, TypeAlias, cast
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
 from .._base.checks import check_choice, check_optional_callable, check_probability
-from .._base.lightning_internals import loaders_of
-from .._base.seeds import SeedSequence
+from .._base.lightning_internals import Fetched, watch_fetches
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
-from .._data.loaders import check_keeps_order, is_indexed
-from .._data.schema import Schema
-from .._run.guard import fingerprint
-from ..adapters._hooked import HookedScorer
+from .._format.digest import is_intact
+from ..adapters._canary import without_real_samples
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector, ConformalResult
 from ..detector._result import presented
-from ..detector._setup import setup_of
-from ..detector._state import FittedState
-from ..layer import ConformalLayer
 from ..layer._batch import Procedure, read_batch
 from ..scoring import Estimation, resolve_estimation
 from ._calibrating import (
-    calibrate_on_all_ranks,
+    bound_values,
     check_same_hooks,
-    hooked_of,
     on_all_ranks,
-    recipe,
     score_name,
     share_buffers,
     uncalibrated_detector,
 )
-from ._checkpoints import best_checkpointer, load_best_weights, output_path, write_checkpoint
-from ._data import Collected, in_dataset_order, warn_if_reused
+from ._calibrations import NO_DATA, Calibrated, Calibrations
+from ._checkpoints import (
+    best_checkpointer,
+    load_best_weights,
+    output_path,
+    stored_calibrations,
+    write_checkpoint,
+)
+from ._collecting import Run
+from ._data import loaders_of, warn_if_reused
 from ._handoff import Handoff
 from ._packages import Callback, LightningModule, Trainer
 
-_NO_DATA = (
-    "pass ConformalCallback(calibration_data), or define calibration_dataloader() on the "
-    "datamodule or the module. The validation data is never used: it has chosen the model, and "
-    "often holds anomalies."
-)
 _Result: TypeAlias = ConformalResult[Tensor]
-_HANDED_OFF = ("_detector", "_result", "_checkpoint_path")
+# What a spawned worker sends back, by the public name that needs it.
+_HANDED_OFF = {
+    "detector": "_calibrations",
+    "result": "_result",
+    "checkpoint_path": "_checkpoint_path",
+}
 
 
 class ConformalCallback(Callback):
@@ -66,9 +65,12 @@ class ConformalCallback(Callback):
         checkpoint: ``"last"`` calibrates the final weights. ``"best"`` first loads those of
             ``ModelCheckpoint`` into the module.
         filename: Where weights and calibration are written, relative to the run's checkpoint
-            folder; None writes nothing.
+            folder, which may be an fsspec URL; None writes nothing.
         seed: For random ties and the ``"mc"`` band.
     """
+
+    _run: Run | None = None
+    _bound_values = ""
 
     def __init__(
         self,
@@ -88,21 +90,24 @@ class ConformalCallback(Callback):
         self.estimation = resolve_estimation(estimation)
         self.alpha, self.checkpoint = check_probability(alpha, "alpha"), checkpoint
         self.filename = None if filename is None else os.fspath(filename)
-        self._detector: ConformalDetector | None = None
+        self._calibrations = Calibrations()
         self._result: _Result | list[_Result] | None = None
         self._checkpoint_path: str | None = None
         self._datamodule: object = None
         self._restored: list[Record] = []
-        self._scores: dict[int, Collected] = defaultdict(Collected)
+        self._bound_values = bound_values(score)
         self._handoff = Handoff()
 
     @property
     def detector(self) -> ConformalDetector:
         """The calibrated detector."""
         self._receive()
-        if self._detector is None:
-            raise RuntimeError("the callback is not calibrated yet: run fit, test or predict first")
-        return self._detector
+        if self._calibrations.current is None:
+            raise RuntimeError(
+                "the callback is not calibrated yet, or a hook has changed the score since: run "
+                "fit, test or predict first"
+            )
+        return self._calibrations.current.detector
 
     @property
     def result(self) -> _Result | list[_Result] | None:
@@ -125,43 +130,46 @@ class ConformalCallback(Callback):
             self.alpha,
             self.checkpoint,
         )
-        return f"ConformalCallback{parts!r}"
+        return f"ConformalCallback{parts!r}{self._bound_values}"
 
     def state_dict(self) -> Record:
-        if self._detector is None:
-            return {}
-        state = self._detector.state_
-        return {
-            "layer": {name: value.cpu() for name, value in state.layer.state_dict().items()},
-            "schema": asdict(state.schema),
-            "recipe": recipe(self._detector, state.guard.fingerprint),
-        }
+        current = self._calibrations.current
+        return {} if current is None else current.state_dict()
 
     def load_state_dict(self, state_dict: Record) -> None:
+        if not is_intact(state_dict):
+            raise ValueError("state_dict is corrupt: it does not match its checksum")
         self._restored = [state_dict, *self._restored]
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: Record
     ) -> None:
         # A calibration also serves a callback with another alpha or filename, and so another key.
-        states = checkpoint.get("callbacks", {})
-        self._restored = [states[key] for key in states if str(key).startswith("ConformalCallback")]
+        self._restored = stored_calibrations(trainer, checkpoint)
 
     def __getstate__(self) -> Record:
         self._receive()
-        return dict(vars(self))
+        return vars(self) | {"_run": None}
+
+    def __setstate__(self, attributes: Record) -> None:
+        released = attributes.pop("_detector", None)
+        attributes.pop("_scores", None)
+        attributes.setdefault(
+            "_calibrations", Calibrations(released and Calibrated(released, None))
+        )
+        vars(self).update(attributes)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._receive()
         if trainer.datamodule is not None and trainer.datamodule is not self._datamodule:
             # Another datamodule may bring other calibration data, or other transfer hooks.
-            has_data = self._source(pl_module, trainer.datamodule) is not None
             self._datamodule = trainer.datamodule
-            self._detector = None if has_data else self._detector
+            if self._source(pl_module) is not None:
+                self._calibrations = Calibrations()
         if stage != "fit":
             return
-        if self._source(pl_module, self._datamodule) is None:
-            raise ValueError(f"ConformalCallback has no calibration data: {_NO_DATA}")
+        if self._source(pl_module) is None:
+            raise ValueError(f"ConformalCallback has no calibration data: {NO_DATA}")
         if self.checkpoint == "best" and not trainer.fast_dev_run:
             best_checkpointer(trainer)
         # EMA and SWA swap their weights in during their own on_train_end, so run after them.
@@ -170,36 +178,36 @@ class ConformalCallback(Callback):
         )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._detector, self._result, self._checkpoint_path, self._restored = None, None, None, []
+        self._calibrations, self._restored = Calibrations(), []
+        self._result, self._checkpoint_path = None, None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        loop = trainer.fit_loop
+        loop, source = trainer.fit_loop, self._source(pl_module)
         used = {"training": loaders_of(loop), "validation": loaders_of(loop.epoch_loop.val_loop)}
-        warn_if_reused(self._data(pl_module), used)
+        warn_if_reused(source and source(), used)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.checkpoint == "best" and not trainer.fast_dev_run:
             load_best_weights(trainer, pl_module)
-        self._ensure_calibrated(trainer, pl_module)
+        self._calibrate(trainer, pl_module)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Resuming a finished run skips on_train_end, and the module's own hook runs after ours.
-        device = pl_module.device
-        if self._detector is None:
-            self.on_train_end(trainer, pl_module)
-        else:
-            self._ensure_calibrated(trainer, pl_module)
-        pl_module.to(device)
+        with _left_on_its_device(pl_module):
+            if self._calibrations.current is None:
+                self.on_train_end(trainer, pl_module)
+            else:
+                self._calibrate(trainer, pl_module)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn == "validate" and self._detector is not None:
-            self._ensure_calibrated(trainer, pl_module)
+        if trainer.state.fn == "validate" and self._calibrations.current is not None:
+            self._calibrate(trainer, pl_module)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._start_collecting(trainer, pl_module, trainer.test_loop)
+        self._start_run(trainer, pl_module, trainer.test_loop)
 
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._start_collecting(trainer, pl_module, trainer.predict_loop)
+        self._start_run(trainer, pl_module, trainer.predict_loop)
 
     def on_predict_batch_start(
         self,
@@ -209,109 +217,145 @@ class ConformalCallback(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        assert self._detector is not None  # the property would look for a hand-off file each batch
-        scorer = cast(HookedScorer, self._detector.state_.scorer)
-        self._scores[dataloader_idx].append(scorer.score_transferred(batch))
+        run = self._before_first_step(trainer, pl_module)
+        if not run.takes_fetched:
+            run.offer(batch, dataloader_idx)
 
-    on_test_batch_start = on_predict_batch_start
+    def on_predict_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: object,
+        batch: object,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        self._after_last_hook(trainer, pl_module).score_next()
+
+    on_test_batch_start, on_test_batch_end = on_predict_batch_start, on_predict_batch_end
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        pl_module.log_dict(self._select(trainer, trainer.test_loop), reduce_fx="max")
+        pl_module.log_dict(self._select(trainer, pl_module), reduce_fx="max")
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _log(trainer, self._select(trainer, trainer.predict_loop))
+        _log(trainer, self._select(trainer, pl_module))
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._run = None
+        with suppress(Exception):  # the first error is the one to see
+            self._settle(pl_module)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit" and self._calibrations.current is not None:
+            try:  # the module's on_fit_end has run after ours
+                self.on_fit_end(trainer, pl_module)
+            except Exception as error:  # such as data that the datamodule has closed by now
+                self._settle(pl_module)
+                warn(f"The score changed in on_fit_end, and could not be recalibrated: {error}")
+        else:
+            self._settle(pl_module)
         if trainer.is_global_zero:
-            self._handoff.send({name: getattr(self, name) for name in _HANDED_OFF}, self.score)
+            state = {name: getattr(self, own) for name, own in _HANDED_OFF.items()}
+            self._handoff.send(state, self.score)
 
     def _receive(self) -> None:
         for name, value in self._handoff.receive(self.score).items():
-            setattr(self, name, value)
+            setattr(self, _HANDED_OFF[name], value)
 
-    def _source(self, module: LightningModule, datamodule: object) -> Callable[[], object] | None:
+    def _source(self, module: LightningModule) -> Callable[[], object] | None:
         """A function that gives the calibration data, or None."""
         if self.calibration_data is not None:
             return lambda: self.calibration_data
-        hooks = (getattr(owner, "calibration_dataloader", None) for owner in (datamodule, module))
+        hooks = (getattr(x, "calibration_dataloader", None) for x in (self._datamodule, module))
         return next(filter(None, hooks), None)
 
-    def _data(self, module: LightningModule) -> object:
-        source = self._source(module, self._datamodule)
-        return source and source()
-
-    def _ensure_calibrated(self, trainer: Trainer, module: LightningModule) -> None:
+    def _calibrate(
+        self, trainer: Trainer, module: LightningModule, *, is_final: bool = True
+    ) -> Calibrated:
+        """Make the calibration that of the module as it is now. Only a final one is written."""
         share_buffers(trainer, module)
         detector = uncalibrated_detector(
             trainer, module, self._datamodule, self.score, self.estimation, self.seed
         )
-        setup, wanted = setup_of(detector), recipe(detector, fingerprint([module]))
+        restored = self._restored if self.calibration_data is None else []
+        previous, source = self._calibrations.current, self._source(module)
+        chosen = self._calibrations.choose(trainer, detector, restored, source, warns=is_final)
+        if chosen is not previous:
+            size = chosen.detector.layer_.calibration.size
+            _log(trainer, self._metrics(trainer, calibration_size=size))
+        if is_final and chosen.needs_file and self.filename and not trainer.fast_dev_run:
+            self._write(trainer, module, chosen, self.filename)
+        self._checkpoint_path = chosen.path or self._checkpoint_path
+        return chosen
 
-        def fitting(states: list[Record]) -> Record | None:
-            found = next((x for x in states if x.get("recipe") == wanted), None)
-            everywhere = trainer.strategy.reduce_boolean_decision(found is not None, all=True)
-            return found if everywhere else None
-
-        state = fitting([self.state_dict()])
-        if state is not None and hooked_of(self.detector).module is module:
-            return
-        if state is None and self.calibration_data is None:
-            state = fitting(self._restored)
-        if state is not None:
-            layer = ConformalLayer(self.estimation).to(trainer.strategy.root_device)
-            layer.load_state_dict(state["layer"])
-            schema, seeds = Schema(**state["schema"]), SeedSequence(setup.seed)
-            detector.state_ = FittedState(setup, setup.scorer(trained=True), layer, schema, seeds)
-        elif (data := self._data(module)) is not None:
-            detector.state_ = calibrate_on_all_ranks(setup, trainer, data)
-        else:
-            raise RuntimeError(
-                "the module's weights, score, precision and hooks have no matching calibration, "
-                f"and there is no calibration data to recalibrate with: {_NO_DATA}"
-            )
-        self._detector = detector
-        _log(trainer, self._metrics(trainer, calibration_size=detector.layer_.calibration.size))
-        if state is None and self.filename is not None and not trainer.fast_dev_run:
-            self._write(trainer, module, self.filename)
+    def _settle(self, module: LightningModule) -> None:
+        with _left_on_its_device(module):
+            self._calibrations.settle()
+        if (current := self._calibrations.current) is not None:
+            self._checkpoint_path = current.path or self._checkpoint_path
 
     def _peers_before(self, trainer: Trainer) -> list[ConformalCallback]:
         peers = [x for x in trainer.callbacks if isinstance(x, ConformalCallback)]
         return peers[: peers.index(self)]
 
-    def _write(self, trainer: Trainer, module: LightningModule, filename: str) -> None:
+    def _write(
+        self, trainer: Trainer, module: LightningModule, chosen: Calibrated, filename: str
+    ) -> None:
         n_earlier = sum(peer.filename == filename for peer in self._peers_before(trainer))
-        path = output_path(trainer, filename, n_earlier, self.detector.state_.guard.fingerprint)
+        path = output_path(trainer, filename, n_earlier, chosen.detector.state_.guard.fingerprint)
         with on_all_ranks(trainer):
             if trainer.is_global_zero:
-                write_checkpoint(
-                    path, trainer, module, self.detector, {self.state_key: self.state_dict()}
-                )
-        self._checkpoint_path = path
+                signature = without_real_samples(chosen.signature or {})
+                callbacks = {self.state_key: self.state_dict()}
+                write_checkpoint(path, trainer, module, chosen.detector, signature, callbacks)
+        chosen.path, chosen.needs_file = path, False
 
-    def _start_collecting(self, trainer: Trainer, module: LightningModule, loop: Any) -> None:
+    # Lightning calls each hook of a callback before the module's, which may change the score. So
+    # the calibration that counts is chosen after the first step. Two earlier attempts serve the
+    # hooks and steps that use ``callback.detector``; their errors recur in the last.
+
+    def _start_run(self, trainer: Trainer, module: LightningModule, loop: object) -> None:
         self._result = None
-        self._scores.clear()
-        for loader, n_batches in zip(loaders_of(loop), loop.max_batches, strict=True):
-            if isinstance(loader, DataLoader):
-                check_keeps_order(loader)
-                if is_indexed(loader) and n_batches < len(loader) and not trainer.fast_dev_run:
-                    warn(f"callback.result will cover only {n_batches} of {len(loader)} batches.")
-        self._ensure_calibrated(trainer, module)
-        check_same_hooks(trainer, self.detector)
+        self._run = run = Run(trainer, loop)
+        with suppress(Exception):
+            self._calibrate(trainer, module, is_final=False)
+        if run.step_pulls_batches:
+            watch_fetches(loop, partial(self._score_pulled, trainer, module))
+        elif run.takes_fetched:
+            watch_fetches(loop, run.offer_fetched)
 
-    def _select(self, trainer: Trainer, loop: object) -> dict[str, float]:
-        state, results = self.detector.state_, []
-        state.guard.check()
-        for position, loader in enumerate(loaders_of(loop)):
-            collected, device = self._scores.pop(position, Collected()), state.scorer.device
-            if trainer.world_size > 1:
-                scores = in_dataset_order(collected, loader, device)
-            else:
-                scores = collected.scores.result(device)
+    def _before_first_step(self, trainer: Trainer, module: LightningModule) -> Run:
+        run = cast(Run, self._run)
+        if not run.has_started:
+            run.has_started = True
+            with suppress(Exception):
+                self._calibrate(trainer, module, is_final=False)
+        return run
+
+    def _after_last_hook(self, trainer: Trainer, module: LightningModule) -> Run:
+        run = self._before_first_step(trainer, module)  # a rank may have had no batch
+        if run.calibrated is None:
+            chosen = self._calibrate(trainer, module)
+            check_same_hooks(trainer, chosen.detector)
+            run.begin(chosen)
+        return run
+
+    def _score_pulled(self, trainer: Trainer, module: LightningModule, fetched: Fetched) -> None:
+        run = self._after_last_hook(trainer, module)
+        run.offer_fetched(fetched)
+        run.score_next()
+
+    def _select(self, trainer: Trainer, module: LightningModule) -> dict[str, float]:
+        run, self._run = self._after_last_hook(trainer, module), None
+        state, results = cast(Calibrated, run.calibrated).detector.state_, []
+        for scores in run.scores():
             batch = read_batch(state.layer.calibration, state.with_ties(scores))
             result = presented(state.decide(batch, Procedure(self.alpha)), lambda values: values)
             results.append(cast(_Result, result))
         self._result = results[0] if len(results) == 1 else results
+        run.warn_if_incomplete()
         n_selected = sum(int(result.selected.sum()) for result in results)
         size = state.layer.calibration.size
         return self._metrics(trainer, calibration_size=size, n_selected=n_selected)
@@ -319,6 +363,17 @@ class ConformalCallback(Callback):
     def _metrics(self, trainer: Trainer, **values: int) -> dict[str, float]:
         prefix = f"conformal{len(self._peers_before(trainer)) or ''}"
         return {f"{prefix}/{name}": float(value) for name, value in values.items()}
+
+
+@contextmanager
+def _left_on_its_device(module: LightningModule) -> Iterator[None]:
+    """Scoring brings the module back to the accelerator that the trainer has released."""
+    device = module.device
+    try:
+        yield
+    finally:
+        if module.device != device:
+            module.to(device)
 
 
 def _log(trainer: Trainer, metrics: dict[str, float]) -> None:

@@ -1,17 +1,24 @@
 """Reading the best checkpoint, and writing the calibrated one."""
 
-from pathlib import Path
+import copy
+import os
+import posixpath
 from typing import Any
 
 import torch
 
+from .._base.lightning_internals import hparams_name
 from .._base.settings import plain
 from .._base.types import Record
 from .._base.warnings import warn
-from .._format.files import RECORD_KEY, loads_safely, write_atomically
+from .._format import storage
+from .._format.digest import is_intact
+from .._format.files import RECORD_KEY, check_archive, loads_safely, read_file, write_record
+from .._format.modules import plain_name
 from ..detector import ConformalDetector
 from ..detector._detector import options_of
 from ..detector._records import record_of
+from ._calibrating import hooked_of
 from ._packages import VERSION, LightningModule, Trainer
 
 
@@ -32,20 +39,40 @@ def load_best_weights(trainer: Trainer, module: LightningModule) -> None:
     trainer.strategy.barrier()
     # This run wrote the file itself, and its hyperparameters may be any objects.
     checkpoint = trainer.strategy.load_checkpoint(path, weights_only=False)
+    # The same steps as for ckpt_path="best".
+    module.on_load_checkpoint(checkpoint)
     module.load_state_dict(checkpoint["state_dict"], strict=module.strict_loading)
+    if (key := type(trainer.datamodule).__qualname__) in checkpoint:
+        trainer.datamodule.load_state_dict(checkpoint[key])
+
+
+def stored_calibrations(trainer: Trainer, checkpoint: Record) -> list[Record]:
+    """The states of all our callbacks in a checkpoint that Lightning has read without a check."""
+    callbacks = checkpoint.get("callbacks", {})
+    states = [callbacks[key] for key in callbacks if str(key).startswith("ConformalCallback")]
+    path = trainer.ckpt_path
+    if RECORD_KEY in checkpoint and path and storage.is_file(path):
+        # From the file, since the module's own hook has been free to change what was read.
+        read_file(path)
+    elif states and path and storage.is_file(path):
+        check_archive(path)
+    if not all(map(is_intact, states)):
+        raise ValueError(f"{path} is corrupt: its calibration does not match its checksum")
+    return states
 
 
 def output_path(trainer: Trainer, filename: str, n_earlier: int, fingerprint: int) -> str:
     """Beside the run's other checkpoints. Callbacks that share a name get numbered files."""
     folder = getattr(trainer.checkpoint_callback, "dirpath", None)
-    path = Path(
-        folder if folder and "://" not in str(folder) else trainer.default_root_dir, filename
-    )
-    path = path.with_stem(f"{path.stem}-{n_earlier}") if n_earlier else path
+    folder = os.fspath(folder or trainer.default_root_dir)
+    join = posixpath.join if storage.is_url(folder) else os.path.join
+    path = filename if "://" in filename else join(folder, filename)
+    stem, suffix = os.path.splitext(path if storage.is_url(path) else storage.local_path(path))
+    stem += f"-{n_earlier}" if n_earlier else ""
     # Only training may replace the file: it can be the one copy of the trained weights.
-    if trainer.state.fn != "fit" and path.exists():
-        path = path.with_stem(f"{path.stem}-{fingerprint % 16**8:08x}")
-    return str(trainer.strategy.broadcast(str(path)))
+    if trainer.state.fn != "fit" and storage.is_file(stem + suffix):
+        stem += f"-{fingerprint % 16**8:08x}"
+    return str(trainer.strategy.broadcast(stem + suffix))
 
 
 def _safe_entries(entries: Record) -> Record:
@@ -65,25 +92,32 @@ def write_checkpoint(
     trainer: Trainer,
     module: LightningModule,
     detector: ConformalDetector,
+    signature: Record,
     callbacks: Record,
 ) -> None:
     """One file that both ``torchcad.load`` and Lightning read, with the weights stored once."""
-    record = record_of(detector.state_, options_of(detector))
+    record = record_of(detector.state_, options_of(detector), {"score": signature})
+    weights = record["modules"][0]["weights"]
     content: Record = {
-        RECORD_KEY: record,
-        "state_dict": dict(
-            zip(module.state_dict(), record["modules"][0]["weights"].values(), strict=True)
-        ),
+        "state_dict": copy.copy(own := module.state_dict()),
         "callbacks": callbacks,
         "epoch": trainer.current_epoch,
         "global_step": trainer.global_step,
         "pytorch-lightning_version": VERSION,
         "hyper_parameters": _safe_entries(dict(module.hparams)),
     }
-    if name := getattr(module, "_hparams_name", None):
+    content["state_dict"].update(
+        {x: weights[plain_name(x)] for x in own if plain_name(x) in weights}
+    )
+    if name := hparams_name(module):
         content["hparams_name"] = name
-    # The module may keep state of its own in the checkpoint.
+    # The module, and a datamodule whose hooks the score passes through, may have more state.
     extended = content | {"state_dict": dict(content["state_dict"]), "optimizer_states": []}
+    datamodule: Any = hooked_of(detector).datamodule
+    if datamodule is not None and (state := datamodule.state_dict()):
+        extended[type(datamodule).__qualname__] = state
     module.on_save_checkpoint(extended)
-    added = extended.keys() - content.keys() - {"optimizer_states"}
-    write_atomically(content | _safe_entries({name: extended[name] for name in added}), path)
+    added = [name for name in extended if name not in (*content, "optimizer_states")]
+    if extended["state_dict"].keys() - content["state_dict"].keys():
+        added.append("state_dict")  # on_load_checkpoint will look for what was renamed or added
+    write_record(record, path, content | _safe_entries({name: extended[name] for name in added}))

@@ -1,14 +1,18 @@
 """Where calibration data comes from, and where predicted rows belong."""
 
+import copy
 from collections.abc import Sequence, Sized
+from contextlib import suppress
 from typing import cast
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset, TensorDataset
 
+from .._base.lightning_internals import combined_loader
 from .._base.types import Record
 from .._base.warnings import warn
+from .._data.batches import Batch, batch_length, find_input, map_columns, named_parts
 from .._data.loaders import distinct_rows, is_indexed, row_sampler
 from .._kernels.blocks import positions, run_starts
 from .._run.batching import RowBuffer
@@ -42,6 +46,31 @@ def warn_if_reused(calibration: object, used: Record) -> None:
                     "fitted or chosen on those, so p-values will be too small. "
                     "Hold out a third set."
                 )
+
+
+def loaders_of(loop: object) -> list[object]:
+    """A loop's iterables, flattened as Lightning numbers them."""
+    combined = combined_loader(loop)
+    return [] if combined is None else list(combined.flattened)
+
+
+def copy_of(batch: Batch, device: torch.device | None = None) -> Batch:
+    """A copy that a step or a hook which works in place does not reach."""
+    if batch_length(batch) is None and find_input(batch) is None:
+        with suppress(Exception):  # an object of its own kind, such as a graph
+            return copy.deepcopy(batch)
+    return map_columns(
+        lambda x: x.detach().to(device, copy=True) if isinstance(x, Tensor) else copy.copy(x), batch
+    )
+
+
+def layout_of(batch: Batch) -> str:
+    """How a batch is packed, and the rank of each tensor in it."""
+    if isinstance(batch, list | tuple) and not (batch and isinstance(batch[0], str)):
+        return f"({', '.join(map(layout_of, batch))})"
+    if (parts := named_parts(batch)) is not None:
+        return f"{{{', '.join(sorted(f'{key}: {layout_of(x)}' for key, x in parts.items()))}}}"
+    return str(getattr(batch, "ndim", "?"))
 
 
 class Collected:

@@ -47,7 +47,7 @@ class Handoff:
                 pickled[name] = file.getvalue()
             except (pickle.PicklingError, AttributeError, TypeError) as error:
                 warn(
-                    f"callback.{name.lstrip('_')} cannot be sent to the parent process ({error}). "
+                    f"callback.{name} cannot be sent to the parent process ({error}). "
                     "Use torchcad.load(callback.checkpoint_path, module=...) there."
                 )
         self._folder.mkdir(mode=0o700, exist_ok=True)

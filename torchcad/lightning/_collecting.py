@@ -1,0 +1,171 @@
+"""The scores of one ``predict`` or ``test`` run, loader by loader."""
+
+from collections import deque
+from collections.abc import Iterator, Mapping, Sized
+from typing import Any, cast
+
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from .._base.lightning_internals import (
+    Fetched,
+    combination_mode,
+    combined_loader,
+    step_pulls_batches,
+)
+from .._base.warnings import warn
+from .._data.batches import Batch
+from .._data.loaders import check_keeps_order, is_indexed
+from ..adapters._canary import Comparison, compare_scores
+from ..adapters._description import Description, describe
+from ..adapters._hooked import HookedScorer
+from ._calibrating import on_all_ranks
+from ._calibrations import Calibrated
+from ._data import Collected, copy_of, in_dataset_order, layout_of, loaders_of
+from ._packages import Trainer
+
+
+class _ScoreWatch:
+    """Notices a hook or a step that changes the score in the middle of a run."""
+
+    def __init__(self, calibrated: Calibrated) -> None:
+        self._calibrated, self._subject = calibrated, calibrated.subject
+        self._description = self._described()
+
+    def _described(self) -> Description:
+        return describe(self._subject.roots, self._subject.methods)
+
+    def change(self, *, is_due: bool) -> str | None:
+        """What has changed. Samples are scored only if ``is_due``, or if an attribute is new."""
+        is_outdated = self._description.is_outdated()
+        if not (is_due or is_outdated):
+            return None
+        signature = self._calibrated.signature or {}
+        found: Comparison = compare_scores(signature, self._subject, None if is_outdated else 1)
+        if is_outdated or not found.is_scored:
+            before, self._description = self._description.settings, self._described()
+            now = self._description.settings
+            changed = tuple(name for name in now if before.get(name, now[name]) != now[name])
+            found = found._replace(other_settings=changed)
+        return found.refusal
+
+
+class Run:
+    """Batches wait in ``queue`` until the module's own hooks have run, and are scored then."""
+
+    def __init__(self, trainer: Trainer, loop: Any) -> None:
+        self._trainer, self._loaders = trainer, loaders_of(loop)
+        self._mode, self._limits = combination_mode(loop), list(loop.max_batches)
+        self._structure = combined_loader(loop).iterables
+        self.step_pulls_batches = step_pulls_batches(loop)
+        # Transfer hooks must see one loader's batch at a time, as they did in calibration.
+        self.takes_fetched = self.step_pulls_batches or self._mode != "sequential"
+        self.has_started = False
+        self.calibrated: Calibrated | None = None
+        self._queue: deque[tuple[Batch, int]] = deque()
+        self._collected = [Collected() for _ in self._loaders]
+        self._n_scored, self._is_checked, self._is_joint = 0, True, False
+        self._failure: str | None = None
+        for loader in self._loaders:
+            if isinstance(loader, DataLoader):
+                check_keeps_order(loader)
+            if self._mode == "max_size_cycle" and _length(loader) is None:
+                raise ValueError(
+                    "a CombinedLoader in 'max_size_cycle' mode repeats batches, which cannot be "
+                    "told from new ones in a loader without a length. Use mode='max_size'."
+                )
+
+    def begin(self, calibrated: Calibrated) -> None:
+        self.calibrated, self._watch = calibrated, _ScoreWatch(calibrated)
+
+    def offer(self, batch: Batch, dataloader_idx: int) -> None:
+        self._queue.append((copy_of(batch), dataloader_idx))
+
+    def offer_fetched(self, fetched: Fetched) -> None:
+        self.offer(fetched[0], fetched[2])
+
+    def score_next(self) -> None:
+        if not self._queue or self.calibrated is None:
+            return
+        scorer = cast(HookedScorer, self.calibrated.detector.state_.scorer)
+        self._n_scored += 1
+        is_due, is_last = self._n_scored > 1 and self._n_scored.bit_count() == 1, False
+        for position, batch in self._parts(*self._queue.popleft()):
+            collected = self._collected[position]
+            if self.takes_fetched:
+                collected.append(scorer.score_fetched(batch, position))
+            else:
+                collected.append(scorer.score_transferred(batch))
+            is_due |= position > 0 and len(collected.batch_sizes) == 1
+            is_last |= len(collected.batch_sizes) == self._limits[position]
+        self._check(is_due=is_due or is_last, with_weights=is_last)
+
+    def scores(self) -> list[Tensor]:
+        """Each loader's, over all ranks."""
+        calibrated = cast(Calibrated, self.calibrated)
+        with on_all_ranks(self._trainer):
+            if not self._is_checked:
+                self._check(is_due=True, with_weights=True)
+            self._raise_failure()
+        device = calibrated.detector.state_.scorer.device
+        pairs = list(zip(self._collected, self._loaders, strict=True))[
+            : 1 if self._is_joint else None
+        ]
+        if self._trainer.world_size > 1:
+            return [in_dataset_order(collected, loader, device) for collected, loader in pairs]
+        return [collected.scores.result(device) for collected, _ in pairs]
+
+    def warn_if_incomplete(self) -> None:
+        for collected, loader in zip(self._collected, self._loaders, strict=True):
+            is_sized = isinstance(loader, DataLoader) and is_indexed(loader)
+            seen, whole = len(collected.batch_sizes), _length(loader) if is_sized else None
+            if whole is not None and seen < whole and not self._trainer.fast_dev_run:
+                warn(f"callback.result covers only {seen} of {whole} batches.")
+            if self._is_joint:
+                break
+
+    def _parts(self, batch: Batch, dataloader_idx: int) -> list[tuple[int, Batch]]:
+        if self._mode == "sequential":
+            return [(dataloader_idx, batch)]
+        # Loaders may also hold the parts of one sample, as the calibration batches did.
+        self._is_joint |= len(self._loaders) > 1 and (
+            layout_of(batch) == cast(Calibrated, self.calibrated).layout
+        )
+        parts = enumerate([batch] if self._is_joint else self._leaves(self._structure, batch))
+        return [(at, part) for at, part in parts if part is not None and not self._repeats(at)]
+
+    def _leaves(self, structure: Any, batch: Any) -> Iterator[Batch]:
+        if any(structure is loader for loader in self._loaders):
+            yield batch
+            return
+        for key in structure if isinstance(structure, Mapping) else range(len(structure)):
+            yield from self._leaves(structure[key], batch[key])
+
+    def _repeats(self, position: int) -> bool:
+        n_batches = len(self._collected[position].batch_sizes)
+        return self._mode == "max_size_cycle" and n_batches == _length(self._loaders[position])
+
+    def _check(self, *, is_due: bool, with_weights: bool) -> None:
+        self._is_checked = with_weights
+        if self._failure is None:
+            self._failure = self._watch.change(is_due=is_due)
+        if self._failure is None and with_weights:
+            is_same = cast(Calibrated, self.calibrated).has_own_weights()
+            self._failure = None if is_same else "the weights have changed"
+        if self._trainer.world_size == 1:  # several ranks raise together, at the end
+            self._raise_failure()
+
+    def _raise_failure(self) -> None:
+        if self._failure is not None:
+            raise RuntimeError(
+                "the module and score have changed since the run's first batch, so its scores are "
+                f"not comparable with the calibration: {self._failure}. Make such a change in "
+                "on_predict_start or on_test_start, or use one run for each score."
+            )
+
+
+def _length(loader: object) -> int | None:
+    try:
+        return len(cast(Sized, loader))
+    except (TypeError, NotImplementedError):
+        return None
