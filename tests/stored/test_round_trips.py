@@ -246,6 +246,41 @@ def test_buffers_that_training_makes(reload, tmp_path):
     torch.testing.assert_close(dict(fresh.named_buffers()), before)
 
 
+def assign(module, x):
+    module.centre, module.radius, module.spread = x.mean(0), float(x.std()), x.numpy().std(0)
+    module.unread = x
+
+
+def assigned(module, x):
+    return ((module(x) - module.centre) / torch.from_numpy(module.spread)).norm(
+        dim=1
+    ) / module.radius
+
+
+def test_plain_attributes_that_training_sets(reload):
+    model = tc.TorchDetector(autoencoder(), assigned, train=assign)
+    detector = tc.ConformalDetector(model, tc.CrossValidation(3)).fit(X)
+    for _ in range(2):
+        detector = reload(detector, module=(fresh := autoencoder()), score=assigned)
+        assert not hasattr(fresh, "unread")
+
+
+def test_state_that_no_file_can_hold_is_missed(tmp_path):
+    def train(module, x):
+        module.density = GaussianMixture().fit(x)
+
+    def score(module, x):
+        return -module.density.score_samples(x)
+
+    model = tc.TorchDetector(autoencoder(), score, train=train)
+    (detector := tc.ConformalDetector(model, tc.CrossValidation(2)).fit(X)).save(tmp_path / "file")
+    with pytest.warns(tc.ConformalWarning, match="raise an error"):
+        tc.load(tmp_path / "file", module=(fresh := autoencoder()), score=score)
+    fresh.density = detector.models_[0].density
+    with pytest.raises(ValueError, match="other scores"):
+        tc.load(tmp_path / "file", module=fresh, score=score)
+
+
 class Nested(nn.Module):
     def __init__(self, estimation=None):
         super().__init__()

@@ -14,7 +14,14 @@ from .._base.types import Record
 from .._run.modules import trainable_copy
 from ..adapters import ReconstructionError
 from ..adapters._estimators import is_estimator
-from .modules import check_matches, describe_module, load_weights, shares_weights, uncompiled
+from .modules import (
+    check_matches,
+    describe_module,
+    load_weights,
+    set_attributes,
+    shares_weights,
+    uncompiled,
+)
 from .values import as_builtin, put_together, take_apart
 
 Parts: TypeAlias = Mapping[str, Callable[..., object]]  # the classes that are stored by name
@@ -25,8 +32,9 @@ KEYWORDS = ("module", "weight_module", *SUPPLIED)
 class Encoder:
     """Call it on a value and the name it goes by. Modules collect in ``modules``, once each."""
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts = parts
+    def __init__(self, parts: Parts, attributes: Mapping[int, Record] | None = None) -> None:
+        """``attributes`` holds, by a module's ``id``, state that its ``state_dict`` lacks."""
+        self._parts, self._attributes = parts, attributes or {}
         self.modules: list[Record] = []
         self._positions: dict[int, int] = {}
 
@@ -68,6 +76,8 @@ class Encoder:
         if id(module) not in self._positions:
             self._positions[id(module)] = len(self.modules)
             self.modules.append({"keyword": keyword} | describe_module(module))
+            if attributes := self._attributes.get(id(module)):
+                self.modules[-1]["attributes"] = self(attributes)
         return {"module": self._positions[id(module)], "keyword": keyword}
 
     def _subclass(self, part: Settings) -> Record:
@@ -209,5 +219,6 @@ class Decoder:
                 if position in self._callers_own:
                     undo.callback(load_weights, module, describe_module(module))
                 load_weights(module, self._saved[position])
+                set_attributes(module, self(self._saved[position].get("attributes")) or {}, undo)
             yield
             undo.pop_all()

@@ -2,8 +2,9 @@
 
 import copy
 from collections import defaultdict
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -189,3 +190,38 @@ def _load_buffers(module: nn.Module, saved: Record) -> None:
             setattr(*_owner(module, name), value.to(target, copy=True))
     for name in own.keys() & state.keys() - saved["weights"].keys() - set(saved.get("lazy", ())):
         setattr(*_owner(module, name), None)  # only when a failed load is undone
+
+
+def learned_attributes(module: nn.Module, names: list[str], template: nn.Module | None) -> Record:
+    """Of the plain attributes ``names``: the arrays, and the numbers that training has set."""
+    found = {}
+    for name in names:
+        value = _attribute(module, name)
+        is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+        is_learned = isinstance(value, int | float | np.number) and (
+            template is not None and repr(value) != repr(_attribute(template, name))
+        )
+        if is_array or is_learned or type(value) is Tensor:
+            found[plain_name(name)] = value
+    return found
+
+
+def _attribute(module: nn.Module, name: str) -> object:
+    try:
+        owner, own_name = _owner(module, plain_name(name))
+    except AttributeError:
+        return None
+    return vars(owner).get(own_name)
+
+
+def set_attributes(module: nn.Module, attributes: Record, undo: ExitStack) -> None:
+    for name, value in attributes.items():
+        owner, own_name = _owner(module, name)
+        own, before = vars(owner), vars(owner).get(own_name)
+        if own_name in own:
+            undo.callback(own.__setitem__, own_name, before)
+        else:
+            undo.callback(own.pop, own_name)
+        if isinstance(value, Tensor):
+            value = value.to(before.device if isinstance(before, Tensor) else module_device(module))
+        own[own_name] = value

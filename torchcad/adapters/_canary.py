@@ -142,10 +142,11 @@ class Comparison(NamedTuple):
     other_scores: str | None = None
     other_settings: tuple[str, ...] = ()
     has_other_code: bool = False
+    fails: bool = False  # on all the samples that the saved code scored
 
     @property
     def is_same(self) -> bool:
-        return not (self.other_scores or self.other_settings or self.has_other_code)
+        return not (self.other_scores or self.other_settings or self.has_other_code or self.fails)
 
     @property
     def refusal(self) -> str | None:
@@ -159,6 +160,8 @@ class Comparison(NamedTuple):
     @property
     def doubt(self) -> str | None:
         """Why it may not hold."""
+        if self.fails:
+            return "they raise an error on samples that the saved ones scored"
         if self.has_other_code and not self.is_scored:
             return "their code has changed, and cannot be tried on made-up samples"
         if own := [x for x in self.other_settings if not x.startswith("module.")]:
@@ -171,11 +174,13 @@ def compare_scores(signature: Record, subject: Subject, limit: int | None = None
     is_same_arithmetic = signature["arithmetic"] == subject.arithmetic
     is_tight = is_same_arithmetic and subject.device.type == "cpu" and not subject.is_half_precision
     batches, is_scored = _batches(subject, signature["shape"]), False
+    has_failed = False
     for name in [name for name in signature["probes"] if name in batches][:limit]:
         probe = signature["probes"][name]
         if (probe["draws"] and not is_same_arithmetic) or (name == "wide" and not is_tight):
             continue
         if (found := _run(subject, batches[name])) is None:
+            has_failed = True
             continue
         saved = probe["scores"].cpu()
         is_scored |= len(saved.unique()) > 1  # a constant can refute code, but not vouch for it
@@ -185,7 +190,7 @@ def compare_scores(signature: Record, subject: Subject, limit: int | None = None
             ((found - saved).abs() <= tolerance)[saved.isfinite()].all()
         ):
             return Comparison(True, f"{_shown(found)}, not {_shown(saved)}")
-    return Comparison(is_scored)
+    return Comparison(is_scored, fails=has_failed and not is_scored)
 
 
 def compare(signature: Record, subject: Subject) -> Comparison:

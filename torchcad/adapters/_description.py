@@ -86,6 +86,7 @@ class Description:
         self._seen: dict[int, object] = {}
         self._owners: list[tuple[str, object, int, set[str]]] = []
         self._containers: set[str] = set()
+        self._module_attributes: list[str] = []
         self._watched: list[tuple[Mapping[str, object], str, object]] = []
         for path, root in roots.items():
             if root is not None:
@@ -101,6 +102,12 @@ class Description:
         }
         self._watched = [entry for entry in self._watched if entry[1] not in self._written]
         self.code = _hash(sorted(self._digests))
+
+    def attributes_of(self, root: str) -> list[str]:
+        """The dotted names of the plain attributes that the code reads of the module ``root``."""
+        prefix = f"{root}."
+        names = (x.removeprefix(prefix) for x in self._module_attributes if x.startswith(prefix))
+        return sorted({x for x in names if x.rpartition(".")[2] not in self._written})
 
     def is_outdated(self) -> bool:
         """Whether an attribute that the code reads has been given another value since."""
@@ -166,12 +173,12 @@ class Description:
         for name, part in module.named_modules(prefix=path):
             self._seen[id(part)] = part
             # A lazy layer's sizes change at its first call, and dropout is off.
-            if "Dropout" not in type(part).__name__ and not hasattr(part, "cls_to_become"):
-                constants = getattr(type(part), "__constants__", ())
-                for key in vars(part).keys() & constants:
-                    self._visit(f"{name}.{key}", vars(part)[key], depth)
-            if not _is_library(type(part)):
-                self._owners.append((name, part, depth, set()))
+            is_idle = "Dropout" in type(part).__name__ or hasattr(part, "cls_to_become")
+            if is_idle and _is_library(type(part)):
+                continue
+            for key in vars(part).keys() & getattr(type(part), "__constants__", ()):
+                self._visit(f"{name}.{key}", vars(part)[key], depth)
+            self._owners.append((name, part, depth, set()))
 
     def _visit_function(self, path: str, function: FunctionType, depth: int) -> None:
         code = function.__code__
@@ -193,14 +200,16 @@ class Description:
             self._visit(f"{path}.{name}", value, depth)
 
     def _visit_attributes(self, path: str, owner: object, depth: int, done: set[str]) -> int:
-        names = sorted(self._read - done - _IGNORED)
+        names = self._read - done - _IGNORED
         done.update(names)
         attributes = getattr(owner, "__dict__", {})
         classes = [vars(kind) for kind in type(owner).__mro__ if not _is_library(kind)]
         if "hparams" in names and isinstance(hparams := getattr(owner, "hparams", None), dict):
             self._owners.append((f"{path}.hparams", _Entries(hparams), depth, set()))
-        for name in names:
+        for name in sorted({x for own in (attributes, *classes) for x in names & own.keys()}):
             if name in attributes:
+                if isinstance(owner, nn.Module):
+                    self._module_attributes.append(f"{path}.{name}")
                 self._watched.append((attributes, name, attributes[name]))
                 self._visit(f"{path}.{name}", attributes[name], depth)
                 continue

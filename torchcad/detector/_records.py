@@ -5,9 +5,11 @@ from .._base.types import FilePath, Record
 from .._base.warnings import warn
 from .._format.encoding import Encoder, Parts, without_device
 from .._format.files import FORMAT_VERSION, write_record
+from .._format.modules import learned_attributes, uncompiled
 from .._run.batching import RunOptions
 from ..adapters import AutoencoderDetector, ReconstructionError, TorchDetector
 from ..adapters._canary import Subject, signature_of, subject_of
+from ..adapters._description import describe
 from ..adapters._hooked import HookedDetector
 from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
 from ..scoring import ESTIMATIONS, resolve_estimation
@@ -31,8 +33,10 @@ PARTS: Parts = ESTIMATIONS | {
 }
 
 
-def encode_record(kind: str, state: Record, arguments: Record) -> Record:
-    encode = Encoder(PARTS)
+def encode_record(
+    kind: str, state: Record, arguments: Record, attributes: dict[int, Record] | None = None
+) -> Record:
+    encode = Encoder(PARTS, attributes)
     # The state comes first, so that the caller's module receives the trained weights.
     return {
         "version": FORMAT_VERSION,
@@ -53,10 +57,23 @@ def record_of(state: FittedState, options: RunOptions, signatures: Record | None
         for own, member in zip(learned["members"], state.scorer.members, strict=True)
     ]
     arguments = without_device(setup._asdict()) | options._asdict()
-    record = encode_record("ConformalDetector", learned, arguments)
+    record = encode_record("ConformalDetector", learned, arguments, _plain_state(state))
     if signatures is None:
         signatures = {name: signature_of(x) for name, x in subjects_of(state).items()}
     return record | {"signatures": signatures}
+
+
+def _plain_state(state: FittedState) -> dict[int, Record]:
+    """What the score reads outside the ``state_dict``, such as a centre that ``train`` assigned."""
+    if not (first := state.scorer.members[0]).is_network:
+        return {}
+    subject = subject_of(first, state.schema)
+    names = describe(subject.roots, subject.methods).attributes_of("module")
+    template = state.setup.scorer(trained=False).model if state.owns_models else None
+    return {
+        id(uncompiled(member.model)): learned_attributes(member.model, names, template)
+        for member in state.scorer.members
+    }
 
 
 def subjects_of(state: FittedState) -> dict[str, Subject]:
@@ -64,6 +81,9 @@ def subjects_of(state: FittedState) -> dict[str, Subject]:
     subjects, first, weigher = {}, state.scorer.members[0], state.setup.weight_estimator
     if first.is_network:
         subjects["score"] = subject_of(first, state.schema)
+        # The others are copies of the supplied module, and so would share the first one's extras.
+        if (last := state.scorer.members[-1]) is not first:
+            subjects["last model"] = subject_of(last, state.schema)
     if weigher is not None:
         functions = {
             name: value
