@@ -12,6 +12,7 @@ from .scoring import ConditionalEmpirical, Empirical, Probabilistic
 
 if TYPE_CHECKING:
     from . import adapters, monitor, resampling, weighting
+    from ._data.windows import windows
     from .adapters import AnomalyDetector, AutoencoderDetector, ReconstructionError, TorchDetector
     from .detector import AdaDetect, ConformalDetector, ConformalResult
     from .monitor import ExchangeabilityMonitor
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 else:
     # These are loaded on first use, so that work on scores does not wait for scikit-learn.
     _DEFERRED = {
+        "_data.windows": "windows",
         "adapters": "AnomalyDetector AutoencoderDetector ReconstructionError TorchDetector",
         "detector": "AdaDetect ConformalDetector ConformalResult",
         "monitor": "ExchangeabilityMonitor",
@@ -53,3 +55,4 @@ __all__ += ["ConformalWarning", "forest_weight_estimator", "logistic_weight_esti
 __all__ += ["Diagnosis", "Finding"]
 __all__ += ["adapters", "certificates", "distributed", "functional", "martingales", "metrics"]
 __all__ += ["monitor", "resampling", "scoring", "weighting"]
+__all__ += ["windows"]

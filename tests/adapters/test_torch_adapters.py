@@ -251,6 +251,7 @@ def test_an_adapter_works_on_its_own():
     x = torch.randn(60, 4)
     model = AutoencoderDetector(autoencoder(), standardize=True, epochs=1).fit(x)
     assert isinstance(model, AnomalyDetector)
+    x = torch.randn(60, 4)
     assert_equal(scores_of(model, x), model.decision_function(x))
     model.set_params(module=autoencoder(), standardize=False)
     assert_equal(scores_of(model, x), ReconstructionError(model.module)(x).detach())

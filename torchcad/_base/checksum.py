@@ -1,9 +1,13 @@
 """A checksum of tensors' bits that is computed where they are and is equal on every device."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .types import Array
 
 _BLOCK = 2**18
 # Odd 64-bit constants. Products wrap, and integer sums do not depend on their order.
@@ -36,12 +40,30 @@ def _blocks(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
         yield torch.cat(pending)
 
 
+@lru_cache(maxsize=8)
+def _host_multipliers(size: int) -> Array:
+    return hash_multipliers(size, torch.device("cpu")).numpy()
+
+
+def hash_multipliers(size: int, device: torch.device) -> Tensor:
+    mixed = torch.arange(1, size + 1, device=device).mul_(_MIX)
+    return mixed.bitwise_xor_(mixed >> 29).bitwise_or_(1)
+
+
+def row_hashes(rows: Tensor) -> Tensor:
+    """One int64 for each row of a float32 matrix. Adding zero makes -0.0 and 0.0 alike."""
+    if rows.is_cpu:  # several times quicker for a small table
+        words = np.add(rows.numpy(), 0, order="C").view(np.int32)
+        return torch.from_numpy(words.astype(np.int64) @ _host_multipliers(rows.shape[1]))
+    bits = (rows + 0.0).contiguous().view(torch.int32).long()
+    return bits.mul_(hash_multipliers(rows.shape[1], rows.device)).sum(1)
+
+
 def checksum(tensors: Iterable[Tensor]) -> int:
     total = multipliers = None
     for block in _blocks(tensors):
         if multipliers is None or len(multipliers) < len(block):
-            mixed = torch.arange(1, len(block) + 1, device=block.device).mul_(_MIX)
-            multipliers = mixed.bitwise_xor_(mixed >> 29).bitwise_or_(1)
+            multipliers = hash_multipliers(len(block), block.device)
         part = block.long().mul_(multipliers[: len(block)].to(block.device)).sum()
         total = part if total is None else total * _CHAIN + part.to(total.device)
     return 0 if total is None else int(total)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+from numbers import Number
 from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
 
 import numpy as np
@@ -30,6 +31,10 @@ def index_of(value: object) -> pd.Index | None:
     return value.index if is_pandas(value) else None
 
 
+def _is_index(value: object) -> TypeGuard[pd.Index]:
+    return hasattr(value, "get_indexer")
+
+
 def table_library(value: object) -> str | None:
     """The name of the library of a table or a column, if it is one besides pandas."""
     roots = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
@@ -40,11 +45,15 @@ def _is_missing(value: object) -> bool:
     return value is None or type(value).__name__ == "NAType"
 
 
+def is_number_or_missing(value: object) -> bool:
+    return isinstance(value, Number | np.bool_) or _is_missing(value)
+
+
 def _objects_as_numbers(array: Array, name: str) -> Array:
     numbers = np.empty(array.shape, dtype=np.float64)
     for position, value in np.ndenumerate(array):
         try:
-            if isinstance(value, str | bytes):
+            if isinstance(value, str | bytes | np.datetime64):
                 raise TypeError
             numbers[position] = math.nan if _is_missing(value) else value
         except (TypeError, ValueError):
@@ -119,21 +128,24 @@ def like(result: Tensor, original: object) -> object:
         or array.shape != getattr(original, "shape", array.shape)[:1]
     ):
         return array
-    if is_pandas(original):
-        return sys.modules["pandas"].Series(array, original.index)
-    if (library := table_library(original)) is None:
-        return array
-    module = sys.modules[library]
+    library = table_library(original)
+    if library == "pyarrow" and isinstance(original, sys.modules[library].Array):
+        return sys.modules[library].array(array)
+    return as_column(array, library, index_of(original))
+
+
+def as_column(array: Array, library: str | None, index: pd.Index | None) -> object:
+    """A pandas Series if there is an ``index``, else a column of ``library`` if there is one."""
+    if index is not None:
+        return sys.modules["pandas"].Series(array, index)
     if library == "polars":
-        return module.Series(array)
-    return (
-        module.array(array) if isinstance(original, module.Array) else module.chunked_array([array])
-    )
+        return sys.modules[library].Series(array)
+    return array if library is None else sys.modules[library].chunked_array([array])
 
 
 def aligned(values: Beside, rows: object, name: str) -> Beside:
-    """What is passed beside ``rows``, in their order. Two pandas objects are matched by index."""
-    own, wanted = index_of(values), index_of(rows)
+    """What is passed beside ``rows`` or their index, in their order. pandas goes by label."""
+    own, wanted = index_of(values), rows if _is_index(rows) else index_of(rows)
     if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
         return values  # a wrong length has its own error
     if own.is_unique and wanted.is_unique and (found := own.get_indexer(wanted)).min() >= 0:

@@ -1,10 +1,15 @@
 """Seeds for workflows: a separate stream for each use, and global generators left as they were."""
 
 import hashlib
+import threading
+from contextvars import ContextVar
 
 import torch
 
 from .checks import check_integer
+
+_COUNTING = threading.Lock()
+_TAKEN: ContextVar[list[tuple[dict[str, int], str, int]] | None] = ContextVar("taken", default=None)
 
 
 def derive_seed(*parts: int | str) -> int:
@@ -30,11 +35,34 @@ class SeedSequence:
     def seed(self, use: str) -> int:
         if self.root is None:
             return draw_seed()
-        self.used[use] = self.used.get(use, 0) + 1
-        return derive_seed(self.root, use, self.used[use])
+        with _COUNTING:
+            number = self.used[use] = self.used.get(use, 0) + 1
+        if (taken := _TAKEN.get()) is not None:
+            taken.append((self.used, use, number))
+        return derive_seed(self.root, use, number)
+
+    def undone_on_error(self) -> "_Undo":
+        """A context that gives its seeds back if it fails, so that the call can be repeated."""
+        return _Undo()
 
     def optional_seed(self, use: str) -> int | None:
         return None if self.root is None else self.seed(use)
 
     def generator(self, use: str, device: torch.device | str = "cpu") -> torch.Generator | None:
         return None if self.root is None else seeded(self.seed(use), device)
+
+
+class _Undo:
+    def __enter__(self) -> None:
+        self._outer = _TAKEN.get()
+        self._taken: list[tuple[dict[str, int], str, int]] = []
+        _TAKEN.set(self._taken)
+
+    def __exit__(self, kind: object, *details: object) -> None:
+        _TAKEN.set(self._outer)
+        if kind is not None:
+            with _COUNTING:
+                for used, use, number in reversed(self._taken):
+                    used[use] -= used[use] == number  # unless another thread has gone on since
+        elif self._outer is not None:
+            self._outer += self._taken

@@ -24,6 +24,7 @@ from torch.utils.data import DataLoader, Dataset
 
 if TYPE_CHECKING:
     import pandas as pd
+    import polars as pl
 
 Aggregation = Literal["median", "mean", "min", "max", "paired"]
 Alarm = Literal["ville", "restarted_ville", "cusum", "shiryaev_roberts"]
@@ -59,6 +60,19 @@ P = ParamSpec("P")
 Owner = TypeVar("Owner")
 
 
+class _HasColumns(Protocol):
+    @property
+    def columns(self) -> object: ...
+
+
+class _Sparse(Protocol):
+    @property
+    def nnz(self) -> int: ...
+
+
+OtherInput: TypeAlias = _HasColumns | _Sparse  # windows of a table, pyarrow, scipy
+
+
 class Rowwise(Protocol[P]):
     """A method whose result comes in the kind of container that its input came in."""
 
@@ -72,6 +86,12 @@ class Rowwise(Protocol[P]):
     def __call__(
         self, x: pd.DataFrame | pd.Series, *args: P.args, **kwargs: P.kwargs
     ) -> pd.Series: ...
+    @overload
+    def __call__(
+        self, x: pl.DataFrame | pl.Series, *args: P.args, **kwargs: P.kwargs
+    ) -> pl.Series: ...
+    @overload
+    def __call__(self, x: OtherInput, *args: P.args, **kwargs: P.kwargs) -> Any: ...
 
 
 def rowwise(method: Callable[Concatenate[Owner, object, P], object]) -> Rowwise[P]:

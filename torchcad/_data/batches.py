@@ -19,6 +19,19 @@ BatchFunction: TypeAlias = Callable[[Batch], Tensor]
 INPUT_KEYS = ("x", "input", "inputs", "image", "features", "pixel_values", "input_ids", "data")
 
 
+@dataclasses.dataclass(frozen=True)
+class UntouchedRows:
+    """A batch of rows that a scikit-learn model is to get as the caller gave them."""
+
+    # As a dataclass with one column, it is cut and joined like any other batch.
+    select: Callable[[Array], object]  # from positions to the caller's own kind of container
+    numbers: Callable[[Tensor], Tensor]  # the same rows for anything else that reads them
+    positions: Tensor
+
+    def read(self) -> object:
+        return self.select(self.positions.numpy())
+
+
 def _is_column(value: object) -> TypeGuard[Column]:
     """Whether ``value`` has an entry a sample, as a tensor or as collated strings have."""
     if isinstance(value, list | tuple):
@@ -73,11 +86,17 @@ def find_input(batch: Batch) -> Tensor | Array | None:
         return batch
     if isinstance(batch, list | tuple):
         return find_input(batch[0]) if batch else None
+    if isinstance(batch, UntouchedRows):
+        return None
     parts = named_parts(batch) or {}
     return cast("Tensor | Array | None", parts.get(input_key(parts)))
 
 
 def model_input(batch: Batch) -> Tensor:
+    if type(batch) is Tensor and not batch.requires_grad:
+        return batch
+    if isinstance(batch, UntouchedRows):
+        return batch.numbers(batch.positions)
     found = find_input(batch)
     if found is None:
         parts = named_parts(batch)
@@ -92,16 +111,22 @@ def model_input(batch: Batch) -> Tensor:
 def batch_length(batch: Batch) -> int | None:
     """The number of samples, or None for a batch that cannot be cut into rows."""
     if isinstance(batch, Tensor):
-        return len(batch)
+        return batch.shape[0]
     lengths = {len(column) for column in _columns(batch)}
     return lengths.pop() if len(lengths) == 1 else None
 
 
-def take_rows(batch: Batch, rows: slice | list[int]) -> Batch:
+def take_rows(batch: Batch, rows: slice | Array) -> Batch:
+    """A view for a slice, and a copy for positions."""
+
     def take(column: Column) -> Column:
-        if isinstance(column, Tensor | np.ndarray):
+        if isinstance(column, np.ndarray):
             return column[rows]
-        return column[rows] if isinstance(rows, slice) else [column[row] for row in rows]
+        if isinstance(rows, slice):
+            return column[rows]
+        if isinstance(column, Tensor):
+            return column.detach().index_select(0, torch.from_numpy(rows).to(column.device))
+        return [column[row] for row in rows.tolist()]
 
     return map_columns(take, batch)
 
@@ -156,3 +181,8 @@ def move_batch(
         )
 
     return map_columns(move, batch)
+
+
+def own_copy(column: Column) -> Column:
+    """A loader may write each batch into the memory of the one before."""
+    return column.detach().clone() if isinstance(column, Tensor) else copy.copy(column)

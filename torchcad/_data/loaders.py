@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Sized
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
-import torch
 from torch.utils import data
 
+from .._base.generators import OwnGenerator
+from .._base.lightning_internals import unwrap_batch_sampler, unwrap_distributed_sampler
+
+Item = TypeVar("Item")
 _RANDOM_SAMPLERS = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
 
 
@@ -15,9 +18,22 @@ def is_indexed(loader: data.DataLoader[object]) -> bool:
     return not isinstance(loader.dataset, data.IterableDataset) and loader.batch_sampler is not None
 
 
+def _peek(sampler: Iterable[Item]) -> list[Item]:
+    """What a sampler gives, without moving the global generator that it may draw from."""
+    with OwnGenerator(0):
+        return list(sampler)
+
+
+def is_plain(loader: data.DataLoader[object]) -> bool:
+    """Whether its batches can be rebuilt from its dataset: no subclass has a hand in them."""
+    kind, hooks = type(loader), ("__iter__", "_get_iterator")
+    return is_indexed(loader) and all(
+        getattr(kind, x) is getattr(data.DataLoader, x) for x in hooks
+    )
+
+
 def _batch_sampler(loader: data.DataLoader[object]) -> Any:
-    # Lightning's prediction loop wraps the batch sampler in one that must not be restarted.
-    return getattr(loader.batch_sampler, "_batch_sampler", loader.batch_sampler)
+    return unwrap_batch_sampler(loader.batch_sampler)
 
 
 def row_sampler(loader: data.DataLoader[object]) -> Any:
@@ -27,8 +43,8 @@ def row_sampler(loader: data.DataLoader[object]) -> Any:
         return loader.sampler
     if type(batches) is data.BatchSampler:
         return batches.sampler
-    with torch.random.fork_rng(devices=[]):
-        return _Drawn(int(row) for batch in batches for row in batch)
+    drawn = _peek(batches)
+    return _Drawn(int(row) for batch in drawn for row in batch)
 
 
 class _Drawn(list[int]):
@@ -38,7 +54,7 @@ class _Drawn(list[int]):
 def unwrap_distributed(sampler: Any) -> Any:
     """The user's sampler, which Lightning spreads over ranks by wrapping it."""
     if isinstance(sampler, data.DistributedSampler):
-        return getattr(sampler.dataset, "_sampler", sampler)
+        return unwrap_distributed_sampler(sampler)
     return sampler
 
 
@@ -47,9 +63,17 @@ def distinct_rows(loader: data.DataLoader[object]) -> range | list[int]:
     sampler = unwrap_distributed(row_sampler(loader))
     if isinstance(sampler, data.SequentialSampler | data.RandomSampler):
         return range(len(sampler.data_source))
-    if isinstance(sampler, data.DistributedSampler | data.WeightedRandomSampler):
+    if isinstance(sampler, data.WeightedRandomSampler):
+        return sampler.weights.nonzero().flatten().tolist()
+    if isinstance(sampler, data.DistributedSampler):
         return range(len(cast(Sized, loader.dataset)))
-    return sorted({int(row) for row in getattr(sampler, "indices", sampler)})
+    if isinstance(sampler, data.SubsetRandomSampler):
+        return sorted({int(row) for row in sampler.indices})
+    return sorted(set(drawn_rows(sampler)))
+
+
+def drawn_rows(sampler: Iterable[int]) -> list[int]:
+    return [int(row) for row in _peek(sampler)]
 
 
 def check_no_repeats(loader: data.DataLoader[object]) -> None:
@@ -68,16 +92,17 @@ def check_keeps_order(loader: data.DataLoader[object]) -> None:
             "the loader drops its last batch, so some samples would get no result. "
             "Use drop_last=False."
         )
-    outer = None if isinstance(loader.dataset, data.IterableDataset) else row_sampler(loader)
-    if (
-        not getattr(loader, "in_order", True)
-        or _shuffles(outer)
-        or _shuffles(unwrap_distributed(outer))
-    ):
+    if reorders(loader):
         raise ValueError(
             "the loader shuffles or reorders its samples, so results could not be matched to "
             "them. Use shuffle=False and no random sampler."
         )
+
+
+def reorders(loader: data.DataLoader[object]) -> bool:
+    outer = None if isinstance(loader.dataset, data.IterableDataset) else row_sampler(loader)
+    is_racing = not getattr(loader, "in_order", True)
+    return is_racing or _shuffles(outer) or _shuffles(unwrap_distributed(outer))
 
 
 def _shuffles(sampler: Iterable[int] | None) -> bool:
@@ -92,8 +117,7 @@ def _shuffles(sampler: Iterable[int] | None) -> bool:
         return True
     if hasattr(sampler, "__next__"):  # looking at it would use it up
         return False
-    with torch.random.fork_rng(devices=[]):
-        return any(a > b for a, b in pairwise(sampler))
+    return any(a > b for a, b in pairwise(_peek(sampler)))
 
 
 def similar_loader(

@@ -1,16 +1,22 @@
 """The choice of ``Samples`` for whatever a caller passes."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sized
+from typing import cast
 
-from torch.utils.data import DataLoader, IterableDataset
+import numpy as np
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler
 
 from .._base.containers import as_tensor, is_pandas
 from .arrays import ArrayRows
 from .datasets import DatasetRows
-from .loaders import check_keeps_order, check_no_repeats
+from .loaders import check_keeps_order, check_no_repeats, is_plain, reorders, row_sampler
 from .samples import Samples
 from .schema import Schema
 from .streams import Stream
+from .tables import is_table, read_table, table_of_one_row
+from .untouched import SparseRows, TextRows, is_passed_text
+from .windows import WindowRows, Windows, windows
 
 
 def _is_structured(sample: object) -> bool:
@@ -20,22 +26,30 @@ def _is_structured(sample: object) -> bool:
 
 def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
     """Wrap ``x``. With ``in_order``, results will be matched to its rows by position."""
-    if isinstance(x, DataLoader):
-        if in_order:
-            check_keeps_order(x)
-        return Stream(x, schema)
-    if isinstance(x, IterableDataset):
-        return Stream(x, schema)
+    if isinstance(x, Tensor):
+        return ArrayRows(x, schema)
+    if isinstance(x, DataLoader) and in_order:
+        check_keeps_order(x)
+    if isinstance(x, DataLoader | IterableDataset):
+        stream = Stream(x, schema)
+        stream.keeps_order = in_order or not (isinstance(x, DataLoader) and reorders(x))
+        return stream
+    if isinstance(x, Windows):
+        return WindowRows(x, schema)
+    if is_table(x):
+        return read_table(x, schema)
+    if hasattr(x, "tocsr"):
+        return SparseRows(x, schema)
+    if is_passed_text(x, schema):
+        return TextRows(x, schema)
     if isinstance(x, list) and x and _is_structured(x[0]):
         return DatasetRows(x, schema)
     if isinstance(x, list | tuple | int | float) or hasattr(x, "__array__"):
         return ArrayRows(x, schema)
-    if hasattr(x, "toarray"):
-        raise TypeError("x must be dense, got a sparse matrix. Pass x.toarray().")
     if hasattr(x, "__getitem__") and hasattr(x, "__len__") and not isinstance(x, str | Mapping):
         return DatasetRows(x, schema)
     raise TypeError(
-        "x must be a tensor, an array, a list, a DataFrame, a Dataset or a DataLoader, "
+        "x must be a tensor, an array, a list, a table, a Dataset or a DataLoader, "
         f"got {type(x).__name__}"
     )
 
@@ -43,25 +57,37 @@ def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
 def read_calibration_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
     if isinstance(x, DataLoader):
         check_no_repeats(x)
-    return read_samples(x, schema, in_order=in_order)
+    samples = read_samples(x, schema, in_order=in_order)
+    # Shuffling changes nothing for a calibration, but would hide which row had which score.
+    if isinstance(x, DataLoader) and not samples.keeps_order and is_plain(x) and not x.drop_last:
+        sampler = row_sampler(x)
+        if type(sampler) in (RandomSampler, SubsetRandomSampler) and samples.has_fixed_shape:
+            rows = samples.indexed()
+            return rows if len(rows) == len(sampler) else samples
+    return samples
 
 
 def read_one_sample(sample: object, schema: Schema) -> Samples:
-    """Wrap one sample as a batch of one."""
-    samples: Samples
-    if schema.columns is not None and (isinstance(sample, Mapping) or is_pandas(sample)):
-        import pandas
-
-        is_frame = isinstance(sample, pandas.DataFrame)
-        samples = ArrayRows(sample if is_frame else pandas.DataFrame([dict(sample)]), schema)
-    elif _is_structured(sample):
-        return DatasetRows([sample], schema)
-    else:
-        values = as_tensor(sample, "sample")
-        is_batch = schema.shape is not None and values.dim() == len(schema.shape) + 1
-        if values.dim() == 0 and schema.shape == [1]:
-            values = values[None]
-        samples = ArrayRows(values if is_batch else values[None], schema)
+    """Wrap one sample, or a batch of one, as a batch of one."""
+    samples = read_samples(_as_batch(sample, schema), schema, in_order=True)
     if samples.length != 1:
         raise ValueError(f"sample must be one sample, got a batch of {samples.length}")
     return samples
+
+
+def _as_batch(sample: object, schema: Schema) -> object:
+    if not isinstance(sample, Tensor):
+        if len(schema.shape or ()) == 2 and is_table(sample):  # one window of a table
+            return windows(cast(Tensor, sample), len(cast(Sized, sample)))
+        if is_table(sample) or hasattr(sample, "tocsr") or isinstance(sample, Windows):
+            return sample
+        if schema.columns is not None and (isinstance(sample, Mapping) or is_pandas(sample)):
+            return table_of_one_row(dict(cast("Mapping[Hashable, object]", sample)), schema)
+        if _is_structured(sample) or is_passed_text([sample], schema):
+            return sample[None] if isinstance(sample, np.ndarray) else [sample]
+    values = as_tensor(sample, "sample")
+    if schema.shape is not None and values.dim() == len(schema.shape) + 1:
+        return values
+    return (
+        values.reshape(1, 1) if values.dim() == 0 and schema.shape == [1] else values.unsqueeze(0)
+    )

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from .._base.containers import Beside, aligned, as_tensor, index_of
+from .._base.settings import plain
+from .._base.warnings import warn
 from .batches import Batch, batch_length, find_input
 from .schema import Schema
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 RowLimit = Callable[[int], int]  # from the elements of one sample to the rows of a batch
 
@@ -24,8 +31,11 @@ class Samples(ABC):
     """Samples that can be read in batches. A stream's ``length`` is None."""
 
     length: int | None = None
-    _count: int | None = None
     has_fixed_shape = True
+    runs_user_code = False  # a dataset's or loader's, which may be slow and may draw at random
+    keeps_order = True  # whether batches come in an order that the caller knows
+    has_warned = False  # of a likely mistake; one such warning is enough
+    _count: int | None = None
 
     def __init__(self, source: object, schema: Schema) -> None:
         self.source, self.schema = source, schema
@@ -33,9 +43,15 @@ class Samples(ABC):
     @abstractmethod
     def _read(self, limit: RowLimit) -> Iterator[Batch]: ...
 
+    @abstractmethod
+    def indexed(self, *, in_order: bool = False) -> Rows:
+        """The same samples with random access. ``in_order`` numbers them as they are read."""
+
     def batches(self, limit: RowLimit) -> Iterator[Batch]:
         count = 0
         for batch in self._read(limit):
+            if count == 0:
+                self._see_values(batch)
             count += batch_length(batch) or 0
             yield self.schema.conform(batch, has_fixed_shape=self.has_fixed_shape)
         if self._count not in (None, count):
@@ -45,17 +61,35 @@ class Samples(ABC):
             )
         self._count = count
 
-    @abstractmethod
-    def indexed(self) -> Rows:
-        """The same samples with random access. Only a stream is loaded for it."""
+    def whole(self, limit: RowLimit) -> Batch | None:
+        """All samples as one batch, if they are at hand and few enough."""
+        return None
+
+    def collated(self) -> Rows | None:
+        """The same samples by index, if the caller's own function joins them into batches."""
+        return None
 
     def shard(self, rank: int, n_ranks: int) -> Samples:
         rows = self.indexed()
         return rows.subset(torch.arange(len(rows))[rank::n_ranks])
 
+    @property
+    def index(self) -> pd.Index | None:
+        """The caller's labels for the rows, if they have any."""
+        return index_of(self.source)
+
+    def beside(self, values: Beside, name: str) -> Beside:
+        """What was passed beside the rows, in their order."""
+        return aligned(values, self.index, name)
+
     def present(self, result: Tensor) -> object:
         """``result`` in the container that the caller expects for this input."""
         return result
+
+    def _see_values(self, batch: Batch) -> None:
+        if not self.has_warned and (mismatch := self.schema.see_values(batch)):
+            self.has_warned = True
+            warn(mismatch)
 
 
 class Rows(Samples):
@@ -70,16 +104,17 @@ class Rows(Samples):
     def take(self, index: Tensor) -> Batch:
         """One batch of the rows at ``index``, which is on the CPU."""
 
-    def _take_range(self, start: int, stop: int) -> Batch:
-        return self.take(torch.arange(start, stop))
+    def numbers(self, index: Tensor) -> Tensor | None:
+        """Whatever is numeric in those rows, to compare them by; None if nothing is."""
+        found = find_input(self.take(index))
+        is_numeric = isinstance(found, Tensor) or (found is not None and found.dtype.kind in "biuf")
+        return as_tensor(found, "x").detach() if is_numeric else None
 
-    def _read(self, limit: RowLimit) -> Iterator[Batch]:
-        if self.length:
-            size = limit(sample_size(self._take_range(0, 1)))
-            for start in range(0, self.length, size):
-                yield self._take_range(start, min(start + size, self.length))
+    def positions(self, index: Tensor) -> Tensor:
+        """The places that the caller knows those rows by."""
+        return index
 
-    def indexed(self) -> Rows:
+    def indexed(self, *, in_order: bool = False) -> Rows:
         return self
 
     def subset(self, index: Tensor) -> Rows:
@@ -89,12 +124,41 @@ class Rows(Samples):
         """The rows at ``index`` as a user's training loop gets them."""
         return self.take(index)
 
+    @property
+    def width(self) -> int:
+        """The number of elements in one sample."""
+        return sample_size(self._take_range(0, 1))
+
+    def _take_range(self, start: int, stop: int) -> Batch:
+        return self.take(torch.arange(start, stop))
+
+    def _read(self, limit: RowLimit) -> Iterator[Batch]:
+        if self.length:
+            size = limit(self.width)
+            for start in range(0, self.length, size):
+                yield self._take_range(start, min(start + size, self.length))
+
 
 class _Selection(Rows):
     def __init__(self, rows: Rows, index: Tensor) -> None:
-        super().__init__(rows.source, rows.schema)
-        self.rows, self.index, self.length = rows, index, len(index)
-        self.has_fixed_shape = rows.has_fixed_shape
+        super().__init__(None, rows.schema)
+        self.rows, self.chosen, self.length = rows, index, len(index)
+        self.has_fixed_shape, self.runs_user_code = rows.has_fixed_shape, rows.runs_user_code
 
     def take(self, index: Tensor) -> Batch:
-        return self.rows.take(self.index[index])
+        return self.rows.take(self.chosen[index])
+
+    def numbers(self, index: Tensor) -> Tensor | None:
+        return self.rows.numbers(self.chosen[index])
+
+    @property
+    def width(self) -> int:
+        return super().width if self.runs_user_code else self.rows.width
+
+    def _take_range(self, start: int, stop: int) -> Batch:
+        return self.rows.take(self.chosen[start:stop])
+
+
+def describe_cell(value: object, row: int, index: pd.Index | None, column: Hashable = None) -> str:
+    label = row if index is None else index[row : row + 1].tolist()[0]
+    return f"{plain(value)!r} in row {label!r}" + ("" if column is None else f", column {column!r}")

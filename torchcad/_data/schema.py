@@ -1,18 +1,22 @@
 """What the calibration samples looked like, so that test samples can be held to it."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .._base.containers import as_tensor
 from .batches import Batch, find_input, input_key
 
-if TYPE_CHECKING:
-    import pandas as pd
+# "text" is a flat sequence of strings, and "mixed" any rows that hold more than numbers.
+Untouched = Literal["tables", "text", "mixed", "sparse"]
+
+_SCALE_ROWS = 256
+_FEW_ROWS = 8  # so few may all be anomalies, which says nothing of their scale
+_SCALE_RATIO = 20
 
 
 @dataclass
@@ -24,21 +28,27 @@ class Schema:
     # How the input was packed: 0 for bare, a tuple's length, or a dict's key. None if unknown.
     packing: int | str | None = None
     is_frozen: bool = False
+    untouched: tuple[Untouched, ...] = ()  # the inputs that the model gets as they are
+    dtype: torch.dtype | None = None
+    scale: float = 0.0  # the largest magnitude in a typical sample
+    training_hashes: Tensor | None = None  # of a sample of the training rows
+    training_share: float = 1.0  # the share of the training rows in that sample
 
-    def order_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
-        names: list[Hashable] = list(frame.columns)
+    def column_order(self, names: list[Hashable]) -> list[int] | None:
+        """Where each fitted column is among ``names``; None if they are in order."""
         if self.columns is None and not self.is_frozen:
             self.columns = names
         if self.columns is None or names == self.columns:
-            return frame
-        missing = [name for name in self.columns if name not in names]
-        unknown = [name for name in names if name not in self.columns]
-        if missing or unknown or len(set(names)) != len(names):
+            return None
+        positions, known = {name: at for at, name in enumerate(names)}, set(self.columns)
+        if positions.keys() != known or not len(names) == len(known) == len(self.columns):
+            missing = [name for name in self.columns if name not in positions]
+            unknown = [name for name in names if name not in known]
             raise ValueError(
                 f"x must have the {len(self.columns)} fitted columns once each, got {len(names)}: "
-                f"missing columns {missing}, unknown columns {unknown}"
+                f"missing columns {missing[:20]}, unknown columns {unknown[:20]}"
             )
-        return frame[self.columns]
+        return [positions[name] for name in self.columns]
 
     def conform(self, batch: Batch, *, has_fixed_shape: bool) -> Batch:
         values = find_input(batch)
@@ -62,6 +72,8 @@ class Schema:
         return [batch, *[None] * (self.packing - 1)]
 
     def see_shape(self, shape: list[int]) -> None:
+        if shape == self.shape:
+            return
         if self.shape is None:
             self.shape = None if self.is_frozen else list(shape)
             return
@@ -74,3 +86,31 @@ class Schema:
             f"x must have the features of the calibration samples, shape {tuple(self.shape)} "
             f"each, got samples of shape {tuple(shape)}"
         )
+
+    def see_values(self, batch: Batch) -> str | None:
+        """Learn the dtype and scale. Once they are known, say if ``batch`` differs in both."""
+        if (found := find_input(batch)) is None or found.dtype == self.dtype:
+            return None
+        if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
+            return None
+        values = as_tensor(found[:_SCALE_ROWS], "x")
+        if values.numel() == 0 or values.is_complex() or values.layout != torch.strided:
+            return None
+        if self.dtype is None and not self.is_frozen:
+            self.dtype, self.scale = values.dtype, _scale(values)
+        is_telling = len(values) >= _FEW_ROWS or torch.uint8 in (values.dtype, self.dtype)
+        if values.dtype == self.dtype or not is_telling or not self.scale > 0:
+            return None
+        scale = _scale(values)
+        if not (scale > _SCALE_RATIO * self.scale or 0 < scale < self.scale / _SCALE_RATIO):
+            return None
+        return (
+            f"x has dtype {values.dtype} and values up to about {scale:.2g}, but the calibration "
+            f"samples had {self.dtype} and values up to about {self.scale:.2g}. Their scores are "
+            "not comparable. Apply the same conversion and scaling, such as x / 255, to both."
+        ).replace("torch.", "")
+
+
+def _scale(values: Tensor) -> float:
+    rows = values.detach().float().reshape(len(values), -1)
+    return float(rows.abs().amax(1).nanmedian())

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Subset, default_collate
 
-from .batches import Batch, batch_length, concatenate, take_rows
+from .batches import Batch, batch_length, concatenate, map_columns, own_copy, take_rows
 from .datasets import DatasetRows
-from .loaders import is_indexed
+from .loaders import distinct_rows, drawn_rows, is_plain, row_sampler
 from .samples import RowLimit, Rows, Samples, sample_size
 from .schema import Schema
 
@@ -19,6 +19,8 @@ _MAX_COLLATED_ROWS = 1024
 
 class Stream(Samples):
     """A loader or an ``IterableDataset``, read in its own order."""
+
+    runs_user_code = True
 
     def __init__(
         self, source: Iterable[object], schema: Schema, every: slice = slice(None)
@@ -40,16 +42,39 @@ class Stream(Samples):
             while group := list(islice(samples, size)):
                 yield default_collate(group)
 
-    def indexed(self) -> Rows:
-        if self.loader is not None and is_indexed(self.loader):
-            return DatasetRows(self.loader.dataset, self.schema, self.loader)
-        batches = list(self._read(lambda _: _MAX_COLLATED_ROWS))
-        return _LoadedRows(
-            concatenate(batches) if batches else torch.empty(0), self.schema, self.loader
-        )
+    def indexed(self, *, in_order: bool = False) -> Rows:
+        if (rows := self._by_index(in_order)) is not None:
+            return rows
+        # Nothing else tells which rows it gives, so it is read once and held in memory.
+        batches = [map_columns(own_copy, x) for x in self._read(lambda _: _MAX_COLLATED_ROWS)]
+        try:
+            joined = concatenate(batches) if batches else torch.empty(0)
+        except RuntimeError as error:
+            raise ValueError(
+                "x is a stream, which fit must hold in memory to split it, but its batches differ "
+                f"in shape ({error}). Pass a DataLoader over a dataset with an index."
+            ) from error
+        rows = _LoadedRows(joined, self.schema, self.loader)
+        rows.keeps_order = self.keeps_order
+        return rows
+
+    def collated(self) -> Rows | None:
+        return None if self.has_fixed_shape else self._by_index(False)
+
+    def _by_index(self, in_order: bool) -> Rows | None:
+        loader = self.loader
+        if loader is None or not is_plain(loader):
+            return None
+        rows = drawn_rows(row_sampler(loader)) if in_order else distinct_rows(loader)
+        if not self.has_fixed_shape and len(rows) > 1:
+            # A collate function may make several rows of each sample, such as crops.
+            first = Subset(loader.dataset, rows[:2]).__getitems__([0, 1])
+            if batch_length(loader.collate_fn(first)) not in (None, 2):
+                return None
+        return DatasetRows(loader.dataset, self.schema, loader, rows)
 
     def shard(self, rank: int, n_ranks: int) -> Samples:
-        if self.loader is not None and is_indexed(self.loader):
+        if self._by_index(False) is not None:
             return super().shard(rank, n_ranks)
         return Stream(self.iterable, self.schema, slice(rank, None, n_ranks))
 
@@ -62,7 +87,7 @@ class _LoadedRows(Rows):
         self.length, self.loader = batch_length(batch) or 0, loader
 
     def take(self, index: Tensor) -> Batch:
-        return take_rows(self.source, index.tolist())
+        return take_rows(self.source, index.numpy())
 
     def __getitem__(self, row: int) -> Batch:
         return take_rows(self.source, slice(row, row + 1))

@@ -13,7 +13,7 @@ from .._base.settings import Settings
 from .._base.types import Record
 from .._run.modules import trainable_copy
 from ..adapters import ReconstructionError
-from ..adapters._estimators import is_estimator
+from ..adapters._libraries import is_estimator
 from .modules import (
     check_matches,
     describe_module,

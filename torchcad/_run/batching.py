@@ -6,9 +6,11 @@ from typing import NamedTuple, NoReturn
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
+from typing_extensions import Self
 
 from .._data.batches import Batch, BatchFunction, batch_length, take_rows
-from .._data.samples import RowLimit, Samples
+from .._data.samples import RowLimit, Rows, Samples
+from .randomness import Draws
 
 
 class RunOptions(NamedTuple):
@@ -19,11 +21,24 @@ class RunOptions(NamedTuple):
     progress: bool | None = None
 
 
+class _NoBar:
+    """Even a disabled tqdm takes longer to make than a small batch takes to score."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None: ...
+
+    def update(self, steps: int = 1) -> None: ...
+
+
 def progress_bar(
     progress: bool | None, description: str, total: int | None, unit: str
-) -> "tqdm[NoReturn]":
+) -> "tqdm[NoReturn] | _NoBar":
     """A bar. By default it shows on a terminal or in a notebook, once the work proves slow."""
-    disable, delay = (None, 1) if progress is None else (not progress, 0)
+    if progress is not None and not progress:
+        return _NoBar()
+    disable, delay = (None, 1) if progress is None else (False, 0)
     return tqdm(desc=description, total=total, unit=unit, leave=False, disable=disable, delay=delay)
 
 
@@ -59,7 +74,11 @@ class RowBuffer:
 
 
 def for_each_batch(
-    samples: Samples, visit: Callable[[Batch], None], limit: RowLimit, progress: bool | None
+    samples: Samples,
+    visit: Callable[[Batch], None],
+    limit: RowLimit,
+    progress: bool | None,
+    draws: Draws | None = None,
 ) -> None:
     """Visit every batch. One that runs out of memory is halved, and so are all later ones."""
     most_rows: int | None = None
@@ -79,8 +98,11 @@ def for_each_batch(
             attempt(take_rows(batch, slice(start, start + size)), min(size, length - start))
         return None
 
+    batches = samples.batches(limit)
+    if progress is None and isinstance(samples, Rows) and not samples.runs_user_code:
+        progress = None if len(samples) and len(samples) > limit(samples.width) else False
     with progress_bar(progress, "scoring", samples.length, "rows") as bar:
-        for batch in samples.batches(limit):
+        for batch in draws.reading(batches) if draws and samples.runs_user_code else batches:
             if (length := batch_length(batch)) != 0:
                 attempt(batch, length)
                 bar.update(length or 0)
@@ -92,10 +114,19 @@ def map_batches(
     limit: RowLimit,
     device: torch.device,
     progress: bool | None = False,
+    draws: Draws | None = None,
 ) -> Tensor:
     """Join ``function``'s rows over all batches. ``device`` is that of an empty result."""
+    if not progress and (batch := samples.whole(limit)) is not None:
+        try:
+            scores = function(batch)
+            # A model may return a view of its input or of a buffer that it will write to again.
+            return scores.clone()
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
     results = RowBuffer(samples.length)
-    for_each_batch(samples, lambda batch: results.append(function(batch)), limit, progress)
+    for_each_batch(samples, lambda batch: results.append(function(batch)), limit, progress, draws)
     return results.result(device)
 
 
@@ -103,3 +134,17 @@ def row_limit(device: torch.device, batch_size: int | None = None) -> RowLimit:
     """Batches that keep a CPU in its cache and an accelerator busy."""
     elements, most = (2**20, 2**15) if device.type == "cpu" else (2**24, 2**16)
     return lambda sample_size: batch_size or max(min(elements // sample_size, most), 1)
+
+
+def both(
+    first: Callable[[Batch], None] | None, second: Callable[[Batch], None] | None
+) -> Callable[[Batch], None] | None:
+    """One visitor of batches from two."""
+    if first is None or second is None:
+        return first or second
+
+    def visit(batch: Batch) -> None:
+        first(batch)
+        second(batch)
+
+    return visit

@@ -1,6 +1,7 @@
 """Facts about a user's module, and the modes it is run in."""
 
 import copy
+import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from itertools import chain
@@ -9,8 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from .._base.numerics import CPU
-from .._base.types import Device
 from .._data.batches import Batch, move_batch
+
+_MEMBER_TABLES = ("_modules", "_parameters", "_buffers")
+_MODES = threading.RLock()
+# For each submodule that some call needs in eval mode: how many do, and the mode that it had.
+_HELD: dict[int, tuple[int, bool]] = {}
+_GRADIENTS = threading.RLock()
 
 
 def _tensors(module: nn.Module) -> Iterator[Tensor]:
@@ -30,9 +36,41 @@ def reads_tokens(module: nn.Module) -> bool:
     return any(isinstance(part, nn.Embedding | nn.EmbeddingBag) for part in module.modules())
 
 
-def resolve_device(device: Device) -> torch.device | None:
-    """The device with its index, as its tensors report it."""
-    return None if device is None else torch.empty(0, dtype=torch.uint8, device=device).device
+class Survey:
+    """What a walk over a module finds. A walk can take longer than a small model's forward pass."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module, self.parts = module, list(module.modules())
+        self.tensors = list(_tensors(module))
+        self.reads_tokens = any(isinstance(x, nn.Embedding | nn.EmbeddingBag) for x in self.parts)
+        self._first_float = next((x for x in self.tensors if x.is_floating_point()), None)
+        tables = [vars(part).get(name) for part in self.parts for name in _MEMBER_TABLES]
+        # These views are live, so they show a replaced layer or weight without another walk.
+        self._views = [table.values() for table in tables if isinstance(table, dict)]
+        self._members = list(chain.from_iterable(self._views))
+        self._ids = list(map(id, self._members)) if len(self._views) == len(tables) else None
+        self.has_plain_modes = self._ids is not None and all(
+            type(part).train is nn.Module.train
+            and "train" not in vars(part)
+            and "training" in vars(part)
+            and not hasattr(part, "_orig_mod")
+            for part in self.parts
+        )
+
+    def is_current(self) -> bool:
+        return list(map(id, chain.from_iterable(self._views))) == self._ids
+
+    @property
+    def device(self) -> torch.device | None:
+        return self.tensors[0].device if self.tensors else None
+
+    @property
+    def dtype(self) -> torch.dtype | None:
+        return None if self._first_float is None else self._first_float.dtype
+
+
+def _surveyed(module: nn.Module | Survey) -> Survey:
+    return module if isinstance(module, Survey) else Survey(module)
 
 
 class BatchMover:
@@ -40,19 +78,25 @@ class BatchMover:
 
     def __init__(
         self,
-        module: nn.Module,
+        module: nn.Module | Survey,
         device: torch.device | None = None,
         *,
         copy: bool = True,
         keep_integers: bool = False,
     ) -> None:
-        self.device, self.dtype = module_device(module) or device, module_dtype(module)
-        as_numbers = (
-            torch.int64 if reads_tokens(module) else self.dtype or torch.get_default_dtype()
-        )
+        survey = _surveyed(module)
+        self.device, self.dtype = survey.device or device, survey.dtype
+        as_numbers = torch.int64 if survey.reads_tokens else self.dtype or torch.get_default_dtype()
         self.integers, self.copy = None if keep_integers else as_numbers, copy
 
     def __call__(self, batch: Batch) -> Batch:
+        if type(batch) is Tensor and batch.dtype == self.dtype and batch.device == self.device:
+            batch = batch.detach() if batch.requires_grad else batch
+            return (
+                batch.clone(memory_format=torch.contiguous_format)
+                if self.copy
+                else batch.contiguous()
+            )
         # A module without tensors runs wherever its input is.
         first = batch[0] if isinstance(batch, list | tuple) and batch else batch
         device = self.device or (first.device if isinstance(first, Tensor) else CPU)
@@ -65,19 +109,69 @@ def _set_mode(module: nn.Module, training: bool) -> None:
             module.train(training)
 
 
+class evaluating:
+    """Eval mode without gradients. A submodule gets its mode back once no thread needs it."""
+
+    def __init__(self, module: nn.Module | Survey) -> None:
+        self._survey = _surveyed(module)
+
+    def __enter__(self) -> None:
+        survey = self._survey
+        with _MODES:
+            if survey.has_plain_modes:
+                self._held = [part for part in survey.parts if part.training or id(part) in _HELD]
+            else:
+                self._held = [part for part in survey.parts if hasattr(part, "training")]
+            is_first = bool(self._held) and id(self._held[0]) not in _HELD
+            for part in self._held:
+                users, mode = _HELD.get(id(part), (0, part.training))
+                _HELD[id(part)] = (users + 1, mode)
+            self._had_gradients = torch.is_grad_enabled()
+            try:
+                if survey.has_plain_modes:
+                    for part in self._held:
+                        part.__dict__["training"] = False
+                elif is_first:
+                    _set_mode(survey.module, False)
+            except BaseException:
+                self.__exit__()
+                raise
+        torch.set_grad_enabled(False)
+
+    def __exit__(self, *error: object) -> None:
+        torch.set_grad_enabled(self._had_gradients)
+        if not self._held:
+            return
+        with _MODES:
+            released = []
+            for part in self._held:
+                users, mode = _HELD.pop(id(part))
+                if users > 1:
+                    _HELD[id(part)] = (users - 1, mode)
+                else:
+                    released.append((part, mode))
+            is_plain = self._survey.has_plain_modes
+            if not is_plain and released and released[0][0] is self._held[0]:
+                # train() may do more than set the flag, such as unmerging low-rank weights.
+                _set_mode(self._survey.module, released[0][1])
+            for part, mode in released:
+                if is_plain:
+                    part.__dict__["training"] = mode
+                else:
+                    part.training = mode
+
+
 @contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Eval mode without gradients. Afterwards each submodule has its own mode again."""
-    modes = [(part, part.training) for part in module.modules() if hasattr(part, "training")]
-    try:
-        _set_mode(module, False)
-        with torch.no_grad():
+def tracking_gradients(module: nn.Module) -> Iterator[None]:
+    """Gradients on for a score. It finds none from training, and leaves none of its own."""
+    with _GRADIENTS, torch.inference_mode(False), torch.enable_grad():
+        saved = [(parameter, parameter.grad) for parameter in module.parameters()]
+        try:
+            module.zero_grad(set_to_none=True)
             yield
-    finally:
-        # train() may do more than set the flag, such as unmerging low-rank weights.
-        _set_mode(module, bool(modes) and modes[0][1])
-        for part, mode in modes:
-            part.training = mode
+        finally:
+            for parameter, gradient in saved:
+                parameter.grad = gradient
 
 
 @contextmanager

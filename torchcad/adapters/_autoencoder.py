@@ -18,7 +18,7 @@ from .._data.batches import BatchFunction, model_input, move_input
 from .._data.samples import Rows
 from .._kernels.moments import safe_scale
 from .._run.batching import RunOptions, is_out_of_memory, progress_bar
-from .._run.modules import learning, module_dtype, trainable_copy
+from .._run.modules import learning, trainable_copy
 from .._run.randomness import seeded_globals
 from ._outputs import ErrorFunction, ReconstructionError, own_output
 from ._scorer import TrainingTask
@@ -65,7 +65,7 @@ class AutoencoderScorer(TorchScorer):
 
     def _input_function(self) -> BatchFunction:
         device = self.device
-        dtype = widest_float(device) if self.recipe.standardize else module_dtype(self.module)
+        dtype = widest_float(device) if self.recipe.standardize else self.survey.dtype
         return lambda batch: move_input(model_input(batch), device, dtype)
 
     def _batch_function(self) -> BatchFunction:
@@ -145,7 +145,9 @@ class AutoencoderScorer(TorchScorer):
         with ExitStack() as context:
             context.enter_context(seeded_globals(seed, self.device))
             context.enter_context(learning(self.device))
-            bar = context.enter_context(progress_bar(progress, "training", recipe.epochs, "epochs"))
+            context.enter_context(
+                bar := progress_bar(progress, "training", recipe.epochs, "epochs")
+            )
             members = [
                 self.with_learned(
                     module=trainable_copy(self.module, self.pinned_device).train(),

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 
 import torch
 from torch import Tensor, nn
 
 from .._base.containers import as_tensor
-from .._base.numerics import CPU
+from .._base.generators import OwnGenerator
 from .._base.seeds import seeded
 from .._base.types import Array
 from .._kernels.logistic import class_balance
 from .._run.modules import BatchMover, evaluating, learning, trainable_copy
-from .._run.randomness import seeded_globals
-from ._estimators import Estimator, seeded_copy, to_array
+from .._run.randomness import apart_from_other_threads
+from ._estimators import to_array
+from ._libraries import Estimator, seeded_copy
 from ._outputs import as_scores
 
 Logits = Callable[[Tensor], Tensor]
@@ -31,8 +33,11 @@ def fit_estimator_logits(
 ) -> Logits:
     """Log odds where the classifier has probabilities, and its decision values otherwise."""
     features = to_array(inputs, flat=True)
-    with seeded_globals(seed, CPU):
-        model = seeded_copy(classifier, seed, override=False)
+    # scikit-learn's own models draw from their random_state alone, which the copy gets.
+    parts = [classifier, *getattr(classifier, "get_params", dict)().values()]
+    is_library = all(type(x).__module__.startswith("sklearn.") for x in parts if hasattr(x, "fit"))
+    with nullcontext() if is_library else apart_from_other_threads(seed, ("torch", "host")):
+        model, _ = seeded_copy(classifier, seed, override=False)
         model.fit(features, labels.cpu().numpy().astype(int))
 
     def from_probabilities(rows: Array) -> Tensor:
@@ -74,7 +79,8 @@ def fit_module_logits(
     model = trainable_copy(module, None).train()
     feed, generator = BatchMover(model), seeded(seed)
     device = feed.device or inputs.device
-    with seeded_globals(seed, device), learning(device):
+    with learning(device), ExitStack() as apart:
+        own = apart.enter_context(OwnGenerator(seed))
         targets = labels.to(device).float()
         balance = class_balance(targets)
         optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], lr=lr)
@@ -86,6 +92,8 @@ def fit_module_logits(
                 loss = nn.functional.binary_cross_entropy_with_logits
                 loss(logits, targets[index], balance[index]).backward()
                 optimizer.step()
+                if not own.has_drawn:  # a model that does not draw goes on at full speed
+                    apart.close()
 
     def logits_of(rows: Tensor) -> Tensor:
         with evaluating(model):

@@ -9,15 +9,17 @@ from torch import nn
 from typing_extensions import Self
 
 from .._base.checks import check_choice, check_optional_callable, check_training
+from .._base.generators import resolve_device
 from .._base.seeds import draw_seed
 from .._base.settings import Settings
 from .._base.types import Device, Polarity, Record, rowwise
 from .._data.reading import read_samples
 from .._data.schema import Schema
 from .._run.batching import RunOptions
-from .._run.modules import resolve_device
 from ._autoencoder import AutoencoderScorer, Recipe
-from ._estimators import EstimatorScorer, is_estimator
+from ._estimators import EstimatorScorer
+from ._libraries import is_estimator
+from ._mistakes import TrainingData, warn_of_labelled_anomalies
 from ._outputs import (
     ErrorFunction,
     ReconstructionError,
@@ -49,17 +51,19 @@ class ModuleDetector(Settings, ABC):
         scorer = self._untrained(device or resolve_device(getattr(self, "device", None)))
         if trained and self._trained is not None:
             scorer = scorer.with_learned(**self._trained[0])
-            scorer.columns = self._trained[1].columns
+            scorer.columns, scorer.training_schema = self._trained[1].columns, self._trained[1]
         scorer.is_reversed = is_reversed(polarity, self._higher_is_normal, self)
         return scorer
 
     def fit(self, x: object, y: object = None) -> Self:
         """Train a copy of the module on all of ``x`` and keep it as ``module_``."""
         rows = read_samples(x, Schema(), in_order=False).indexed()
+        warn_of_labelled_anomalies(y)
         if len(rows) == 0:
             raise ValueError("x is empty: expected at least one training sample")
         task = TrainingTask(torch.arange(len(rows)), draw_seed())
         (scorer,) = self.scorer(None, None, trained=False).train(rows, [task], 1, RunOptions())
+        TrainingData(rows).remember(task.rows)
         rows.schema.is_frozen = True
         self._trained, self.module_ = (scorer.learned(), rows.schema), scorer.module
         return self

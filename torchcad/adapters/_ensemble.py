@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from .._base.numerics import comparable, widest_float
 from .._base.types import Aggregation
 from .._data.batches import BatchFunction
 from .._data.samples import RowLimit
+from .._kernels.blocks import positions, unsort
 from .._kernels.moments import quantile
 from .._kernels.ranks import count_below
 from ..adapters._scorer import Scorer
@@ -30,17 +32,27 @@ def aggregate(scores: Tensor, aggregation: Aggregation) -> Tensor:
     return middle.clamp(low, high)
 
 
-def pad_folds(scores: Sequence[Tensor]) -> Tensor:
-    """Each fold's sorted scores as a row, padded with a value that no test score exceeds."""
-    rows = [comparable(fold).sort().values for fold in scores]
-    top = torch.inf if rows[0].is_floating_point() else torch.iinfo(torch.int64).max
-    width = max(map(len, rows))
-    return torch.stack([torch.cat([row, row.new_full((width - len(row),), top)]) for row in rows])
+class Folds(NamedTuple):
+    """Cross-validation's out-of-fold scores, for a paired score."""
 
+    scores: Tensor
+    fold_of: Tensor  # each score's fold
+    size: int
 
-def paired_calibration(n: int, device: torch.device) -> Tensor:
-    """Scores of which a paired score ``c`` exceeds exactly ``c``, giving the CV+ p-value."""
-    return torch.arange(n, device=device).to(widest_float(device)) + 0.5
+    def table(self) -> Tensor:
+        """Each fold's sorted scores as a row, padded with a value that no test score exceeds."""
+        by_fold = comparable(self.scores)[self.fold_of.argsort().to(self.scores.device)]
+        counts = self.fold_of.bincount(minlength=self.size).tolist()
+        top = torch.inf if by_fold.is_floating_point() else torch.iinfo(torch.int64).max
+        rows = [
+            torch.cat([x, x.new_full((max(counts) - len(x),), top)]) for x in by_fold.split(counts)
+        ]
+        return torch.stack(rows).sort().values
+
+    def calibration(self) -> Tensor:
+        """Scores of which a paired score ``c`` exceeds exactly ``c``, giving the CV+ p-value."""
+        ranks = unsort(positions(self.scores), self.scores.argsort(stable=True))
+        return ranks.to(widest_float(ranks.device)) + 0.5
 
 
 class Ensemble(Scorer):
@@ -75,9 +87,9 @@ class Ensemble(Scorer):
     @contextmanager
     def scoring(self) -> Iterator[BatchFunction]:
         with self.members[0].scoring_all(self.members) as score:
-            yield lambda batch: self._combine(score(batch))
+            yield lambda batch: self.combine(score(batch))
 
-    def _combine(self, scores: Tensor) -> Tensor:
+    def combine(self, scores: Tensor) -> Tensor:
         if self.folds is None:
             return scores if self.aggregation is None else aggregate(scores, self.aggregation)
         outscored = count_below(self.folds, scores.T).sum(0).to(widest_float(scores.device))

@@ -1,5 +1,6 @@
 """From a module's output to one score a sample."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Literal, TypeAlias
 
@@ -38,11 +39,13 @@ def _main_output(output: object, names: tuple[str, ...]) -> Tensor:
 
 
 def _is_one_a_sample(shape: tuple[int, ...], length: int | None) -> bool:
-    return all(size == 1 for size in shape[1:]) and length in (None, *(shape[:1] or (1,)))
+    return math.prod(shape[1:]) == 1 and length in (None, *(shape[:1] or (1,)))
 
 
 def as_scores(output: object, length: int | None) -> Tensor:
     """Check that a scorer gave one value for each of ``length`` samples, and flatten them."""
+    if type(output) is Tensor and output.shape == (length,) and output.is_floating_point():
+        return output.detach() if output.requires_grad else output
     field = None if isinstance(output, Tensor) else _field(output, _SCORE_FIELDS)
     scores = check_real_tensor(as_tensor(output if field is None else field, "scores"), "scores")
     if not _is_one_a_sample(scores.shape, length):
@@ -76,7 +79,8 @@ def _reconstruction_error(
     dtype = (
         torch.float64 if torch.float64 in (reconstruction.dtype, inputs.dtype) else torch.float32
     )
-    reconstruction, inputs = reconstruction.to(dtype), inputs.to(dtype)
+    if not reconstruction.dtype == inputs.dtype == dtype:
+        reconstruction, inputs = reconstruction.to(dtype), inputs.to(dtype)
     if callable(error):
         errors = error(reconstruction, inputs)
         if errors.shape[:1] != inputs.shape[:1]:
@@ -142,10 +146,10 @@ def score_or_reconstruction(module: nn.Module, batch: object) -> Tensor:
     """The rule for a bare module: its output's shape says which of the two it is."""
     inputs = model_input(batch)
     output = module(inputs.clone())
-    if (scores := _field(output, _SCORE_FIELDS)) is not None:
+    if not isinstance(output, Tensor) and (scores := _field(output, _SCORE_FIELDS)) is not None:
         return scores
     values = _main_output(output, _RECONSTRUCTION_FIELDS)
-    is_score = _is_one_a_sample(values.shape, len(inputs))
+    is_score = _is_one_a_sample(values.shape, inputs.shape[0])
     if is_score == (values.shape == inputs.shape):
         raise ValueError(
             f"the module maps shape {tuple(inputs.shape)} to {tuple(values.shape)}, which is "

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +16,9 @@ from typing_extensions import Self
 from .._base.types import Polarity, Record
 from .._data.batches import Batch, BatchFunction
 from .._data.samples import RowLimit, Rows, Samples
+from .._data.schema import Schema, Untouched
 from .._run.batching import RunOptions, map_batches
+from .._run.randomness import Draws, Source, WatchedDraws, own_draws, seeded_globals
 
 
 class Scorer(ABC):
@@ -39,14 +42,56 @@ class Scorer(ABC):
     def scoring(self) -> AbstractContextManager[BatchFunction]:
         """A function from a batch to its scores, valid inside the context."""
 
+    def score_batch(self, batch: Batch) -> Tensor:
+        with self.scoring() as score:
+            return score(batch)
+
     def modules(self) -> list[nn.Module]:
         """Whatever the caller could change after calibration."""
         return [member.model for member in self.members if member.is_network]
 
     def score(
-        self, samples: Samples, options: RunOptions, also: Callable[[Batch], None] | None = None
+        self,
+        samples: Samples,
+        options: RunOptions,
+        also: Callable[[Batch], None] | None = None,
+        seed: Callable[[], int] | None = None,
     ) -> Tensor:
-        """All scores, in one pass. ``also`` sees each batch once it has been scored."""
+        """All scores, in one pass.
+
+        Args:
+            samples: What to score.
+            options: How to run.
+            also: Sees each batch once it has been scored.
+            seed: Gives the seed for whatever the model or a loader draws. Called at most once.
+        """
+        sources = self.draws_from
+        if sources is None:  # a first pass, which also finds out what the model draws from
+            with seeded_globals(seed and seed(), self.device):
+                watched = WatchedDraws(self.device)
+                scores = self._score(samples, options, also, watched)
+                for member in self.members:
+                    member.sources = watched.sources()
+            return scores
+        if seed is None or not (sources or samples.runs_user_code):
+            return self._score(samples, options, also, None)
+        with own_draws(seed(), sources) as draws:
+            return self._score(samples, options, also, draws)
+
+    @property
+    def draws_from(self) -> Collection[Source] | None:
+        """The global generators that scoring draws from; None if that is not known yet."""
+        known = [member.sources for member in self.members if member.sources is not None]
+        return set(chain(*known)) if len(known) == len(self.members) else None
+
+    def _score(
+        self,
+        samples: Samples,
+        options: RunOptions,
+        also: Callable[[Batch], None] | None,
+        draws: Draws | None,
+    ) -> Tensor:
+        device = self.device
         with self.scoring() as score:
 
             def visit(batch: Batch) -> Tensor:
@@ -55,8 +100,9 @@ class Scorer(ABC):
                     also(batch)
                 return scores
 
+            function = visit if draws is None else draws.scoring(visit)
             limit = self.row_limit(options.batch_size)
-            return map_batches(samples, visit, limit, self.device, options.progress)
+            return map_batches(samples, function, limit, device, options.progress, draws)
 
 
 class TrainingTask(NamedTuple):
@@ -73,10 +119,20 @@ class ModelScorer(Scorer):
     is_network = False
     is_reversed = False  # whether the model's own scores are higher for normal samples
     columns: list[Hashable] | None = None  # those that the model was fitted on, if it knows them
+    training_schema: Schema | None = None  # of a model that was fitted on its own
+    sources: tuple[Source, ...] | None = None  # see draws_from
 
     @property
     def members(self) -> Sequence[ModelScorer]:
         return [self]
+
+    @property
+    def draws_from(self) -> Collection[Source] | None:
+        return self.sources
+
+    def untouched(self, *, trained: bool) -> tuple[Untouched, ...]:
+        """The kinds of input that the model reads in the caller's own container."""
+        return ()
 
     @abstractmethod
     def train(

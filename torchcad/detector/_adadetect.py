@@ -15,15 +15,17 @@ from .._base.numerics import CPU, to_device
 from .._base.seeds import SeedSequence, seeded
 from .._base.types import FilePath, Method, Record, rowwise
 from .._data.batches import model_input
+from .._data.inspection import raise_with_bad_cell
 from .._data.reading import read_calibration_samples, read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema
 from .._format.files import write_record
 from .._kernels.blocks import unsort
 from .._run.batching import map_batches, row_limit
-from .._run.randomness import seeded_globals
+from .._run.randomness import OwnDraws, apart_from_other_threads
 from ..adapters._classifiers import Logits, fit_estimator_logits, fit_module_logits, join_samples
-from ..adapters._estimators import Estimator, is_outlier_model
+from ..adapters._libraries import Estimator, is_outlier_model
+from ..adapters._mistakes import warn_of_labelled_anomalies
 from ..layer import ConformalLayer
 from ..layer._batch import Procedure
 from ..resampling._strategies import Split
@@ -48,6 +50,11 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         lr: For a module: the learning rate.
         batch_size: For a module: the most rows in a step.
     """
+
+    reference_: Tensor
+    calibration_: Tensor
+    _schema: Schema
+    _streams: SeedSequence
 
     def __init__(
         self,
@@ -77,6 +84,7 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
                 "classifier must be a torch module, or a supervised classifier, "
                 f"got {self.classifier!r}"
             )
+        warn_of_labelled_anomalies(y)
         schema, seeds = Schema(), SeedSequence(self.seed)
         rows = _load(read_calibration_samples(x, schema, in_order=False), seeds)
         generator = seeded(seeds.seed("split"))
@@ -98,6 +106,10 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         self._check_fitted()
         Procedure(alpha, method).check(Empirical(), weighted=False, grouped=False)
         samples = read_samples(x, self._schema, in_order=True)
+        with self._streams.undone_on_error():
+            return presented(self._detect(samples, alpha, method), samples.present)
+
+    def _detect(self, samples: Samples, alpha: float, method: Method) -> ConformalResult[Tensor]:
         test, n = _load(samples, self._streams), len(self.calibration_)
         test = test.reshape(len(test), *self.calibration_.shape[1:])
         pool = torch.cat([to_device(self.calibration_, test.device), test])
@@ -105,19 +117,18 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         order = torch.randperm(len(pool), generator=seeded(self._streams.seed("pool")))
         pool, seed = pool[order], self._streams.seed("model")
         logits = self._train(*join_samples(to_device(self.reference_, pool.device), pool), seed)
-        with seeded_globals(seed, pool.device):
+        with apart_from_other_threads(seed):
             size = row_limit(pool.device)(max(pool[0].numel(), 1))
             scores = torch.cat([logits(block) for block in pool.split(size)])
         scores = unsort(scores, order.to(scores.device))
         layer = ConformalLayer().calibrate(scores[:n])
-        result = ConformalResult(
+        return ConformalResult(
             scores=scores[n:],
             p_values=layer(scores[n:]),
             selected=layer.select(scores[n:], alpha, method=method),
             alpha=alpha,
             calibration_scores=layer.calibration_scores,
         )
-        return presented(result, samples.present)
 
     def save(self, path: FilePath) -> None:
         """Write the detector, with its normal data, to one file for :func:`torchcad.load`."""
@@ -140,8 +151,10 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
     def _keep(
         self, reference: Tensor, calibration: Tensor, schema: Schema, seeds: SeedSequence
     ) -> None:
-        self.reference_, self.calibration_ = reference, calibration
-        self._schema, self._streams = schema, seeds
+        # In one step, so that another thread or an interrupt finds all or none of it.
+        self.__dict__.update(
+            reference_=reference, calibration_=calibration, _schema=schema, _streams=seeds
+        )
 
     def _check_fitted(self) -> None:
         if not hasattr(self, "reference_"):
@@ -155,8 +168,16 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
 
 
 def _load(samples: Samples, seeds: SeedSequence) -> Tensor:
-    with seeded_globals(seeds.optional_seed("loading"), CPU):
-        rows = map_batches(samples, model_input, row_limit(CPU), CPU)
+    seed = seeds.optional_seed("loading")
+    rows = map_batches(
+        samples,
+        model_input,
+        row_limit(CPU),
+        CPU,
+        draws=None if seed is None else OwnDraws(seed, ()),
+    )
     if (is_nan := rows.isnan()).any():
-        raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
+        error = ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
+        raise_with_bad_cell(error, samples)
+        raise error
     return rows

@@ -1,8 +1,7 @@
 """The estimator that wires a model, a strategy, an estimation and weights together."""
 
-import copy
-from contextlib import nullcontext
-from typing import Any
+import math
+from typing import Any, cast
 
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
@@ -12,41 +11,44 @@ from typing_extensions import Self
 from .. import certificates
 from .._base import types
 from .._base.checks import check_integer
-from .._base.seeds import SeedSequence
-from .._data.reading import read_calibration_samples, read_one_sample, read_samples
-from .._data.samples import Samples
-from .._data.schema import Schema
-from .._format.files import RECORD_KEY, write_atomically
+from .._base.containers import like
+from .._data.reading import read_one_sample, read_samples
 from .._run.batching import RunOptions
-from .._run.randomness import seeded_globals
-from ..adapters._canary import canary_scores
+from ..adapters._mistakes import warn_of_labelled_anomalies
+from ..diagnosis import Diagnosis
+from ..functional import Events, events
 from ..layer import ConformalLayer
-from ..layer._batch import Procedure
-from ..layer._labels import Labels, learn_codes, read_labels
-from ..resampling import Split
-from ..resampling._calibration import calibrate
-from ..resampling._fitting import fit_strategy
+from ..layer._batch import Procedure, read_batch
 from ..resampling._strategies import Strategy
+from ..resampling._subjects import SubjectScore
 from ..scoring import Estimation
 from ..weighting._base import Weighting
-from ._records import record_of
+from ._building import calibrate_state, fit_state
+from ._cleaning import group_codes, known_rows, stretch_of, without_rows
+from ._diagnosing import diagnose
+from ._few import few_p_values, few_scores, few_selected, one_p_value
+from ._inputs import Inputs, read_inputs
+from ._mistakes import warn_if_beyond
+from ._records import save_state, warn_of_overrides
 from ._result import ConformalResult, detects, presented
 from ._setup import setup_of
-from ._state import FittedState, calibrated_state, migrate
+from ._state import FittedState, migrate
 
 
 class ConformalDetector(BaseEstimator):  # type: ignore[misc]
     """Turns any anomaly detector into p-values and selections with a controlled FDR.
 
-    ``x`` is a tensor or array of any rank, a list, a DataFrame, a ``Dataset`` or a ``DataLoader``.
-    Results come back as tensors on the input's device, as arrays, or as a Series; for datasets and
-    loaders, as tensors on the model's device.
+    ``x`` is a tensor or array of any rank, a list, a pandas, polars or pyarrow table, a sparse
+    matrix, a ``Dataset`` or a ``DataLoader``. Results come back in its kind of container; for
+    datasets and loaders, as tensors on the model's device. Once calibrated, it can serve many
+    threads at once.
 
     Args:
         detector: A torch module, an adapter, or a scikit-learn, PyOD or protocol detector.
         strategy: From :mod:`torchcad.resampling`; ``Split()`` by default.
         estimation: From :mod:`torchcad.scoring`; ``Empirical()`` by default.
         weight_estimator: From :mod:`torchcad.weighting`, for covariate shift.
+            ``RobustWeightEstimator()`` is the first choice.
         aggregation: How several models' test scores combine: ``"median"``, ``"mean"``, ``"min"``,
             ``"max"``, or ``"paired"`` for cross-validation.
         score_polarity: ``"higher_is_anomalous"``, ``"higher_is_normal"``, ``"auto"`` (refuse a
@@ -56,6 +58,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         n_jobs: Processes for fitting several CPU models, as in joblib.
         progress: Whether to show progress bars; if None, on a terminal or in a notebook.
         batch_size: Rows scored at once; by default chosen from the size of a sample.
+        subject_score: How the scores of a subject's rows combine: ``"mean"`` or ``"max"``.
 
     Attributes:
         layer_: The calibrated :class:`ConformalLayer`, without weights.
@@ -84,6 +87,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         n_jobs: int | None = None,
         progress: bool | None = None,
         batch_size: int | None = None,
+        subject_score: SubjectScore = "mean",
     ) -> None:
         self.detector = detector
         self.strategy = strategy
@@ -96,6 +100,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         self.n_jobs = n_jobs
         self.progress = progress
         self.batch_size = batch_size
+        self.subject_score = subject_score
 
     _state: FittedState | None = None
 
@@ -111,7 +116,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
 
     def __setstate__(self, attributes: types.Record) -> None:
         released, owns_models = (attributes.pop(x, None) for x in ("_evidence", "_owns_models"))
-        super().__setstate__(attributes)
+        super().__setstate__({"subject_score": "mean"} | attributes)
         if released is not None:
             self._state = migrate(released, setup_of(self), bool(owns_models))
 
@@ -137,76 +142,68 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
     def models_(self) -> list[Any]:
         return [member.model for member in self.state_.scorer.members]
 
-    def fit(self, x: object, y: object = None, *, groups: types.Groups | None = None) -> Self:
-        """Train copies of the model on normal data, and calibrate them. ``y`` is ignored.
+    def fit(
+        self,
+        x: object,
+        y: object = None,
+        *,
+        groups: types.Groups | None = None,
+        subjects: types.Groups | None = None,
+    ) -> Self:
+        """Train copies of the model on normal data, and calibrate them.
 
-        With ``groups``, an integer or string label a row, p-values are valid within each group.
+        Args:
+            x: Normal samples.
+            y: Not used. If it marks anomalies, that is a warning.
+            groups: An integer or string label a row. p-values are then valid within each group.
+            subjects: A label a row, such as a patient's. A subject's rows stay on one side of
+                every split and are tested as one, so the guarantee counts subjects.
         """
-        setup, options = setup_of(self), options_of(self)
-        setup.check(grouped=groups is not None)
-        template, seeds = setup.scorer(trained=False), SeedSequence(setup.seed)
-        with seeded_globals(seeds.optional_seed("loading"), template.device):
-            rows = read_samples(x, Schema(), in_order=groups is not None).indexed()
-            labels = None if groups is None else read_labels(groups, (len(rows),))
-            codes = None if labels is None else learn_codes(labels)[1].cpu()
-            scorer, index, held_out = fit_strategy(
-                setup.strategy or Split(), template, rows, codes, setup.aggregation, seeds, options
-            )
-            if setup.weight_estimator is not None:
-                embedded = setup.weight_estimator.embed(rows.subset(index), scorer.device)
-                held_out = held_out._replace(embedded=embedded)
-        held_out = held_out._replace(groups=_take(labels, index))
-        self._state = calibrated_state(setup, scorer, held_out, rows.schema, seeds, True)
+        warn_of_labelled_anomalies(y)
+        self._state = fit_state(setup_of(self), options_of(self), x, groups, subjects)
         return self
 
-    def calibrate(self, x: object, *, groups: types.Groups | None = None) -> Self:
+    def calibrate(
+        self, x: object, *, groups: types.Groups | None = None, subjects: types.Groups | None = None
+    ) -> Self:
         """Calibrate a trained model on normal data that it has never seen.
 
         After :meth:`fit` that model is the trained copy; otherwise it is ``detector`` as it stands.
         Call this again whenever its weights change.
         """
-        setup, options, previous = setup_of(self), options_of(self), self._state
-        setup.check(grouped=groups is not None)
-        if not isinstance(setup.strategy, Split | None):
-            setup.refuse_resampling("calibrate")
-        if previous is not None and previous.owns_models:
-            scorer, schema = previous.scorer.members[0].as_trained(), copy.copy(previous.schema)
-        else:
-            scorer = setup.scorer(trained=True).as_trained()
-            schema = Schema(scorer.columns)
-        samples = read_calibration_samples(x, schema, in_order=groups is not None)
-        estimator, seed = (
-            setup.weight_estimator,
-            SeedSequence(setup.seed).optional_seed("calibration"),
-        )
-        with nullcontext() if estimator is None else estimator.embedding() as embed:
-            held_out = calibrate(scorer, samples, options, seed, embed=embed)._replace(
-                groups=groups
-            )
-        # Later calls go on with fresh draws, while the same data gives the same calibration.
-        seeds = SeedSequence(setup.seed, previous.seeds.used if previous else None)
-        owns_models = previous is not None and previous.owns_models
-        self._state = calibrated_state(setup, scorer, held_out, schema, seeds, owns_models)
+        setup, options = setup_of(self), options_of(self)
+        self._state = calibrate_state(setup, options, self._state, x, groups, subjects)
         return self
 
     @types.rowwise
     def score_samples(self, x: object) -> object:
         """The anomaly scores of ``x``: higher is more anomalous, whatever the model's own way."""
-        state, samples = self._read(x)
-        return samples.present(state.scores(samples, options_of(self)))
+        scores = few_scores(self.state_, x, self.batch_size)
+        if scores is not None and not math.isnan(scores.max().item()):
+            return like(scores.clone(), x)
+        state, (samples, *_) = self._read(x)
+        with state.seeds.undone_on_error():
+            return samples.present(state.scores(samples, options_of(self)))
 
     @types.rowwise
-    def compute_p_values(self, x: object, *, groups: types.Groups | None = None) -> object:
+    def compute_p_values(
+        self, x: object, *, groups: types.Groups | None = None, subjects: types.Groups | None = None
+    ) -> object:
         """The conformal p-values of ``x``."""
-        state, samples = self._read(x)
-        return samples.present(state.p_values(samples, groups, options_of(self)))
+        is_bare = groups is None and subjects is None
+        if is_bare and (p_values := few_p_values(self.state_, x, self.batch_size)) is not None:
+            return p_values
+        state, inputs = self._read(x, groups, subjects)
+        return inputs.samples.present(state.p_values(inputs, options_of(self)))
 
     def compute_p_value(self, sample: object, *, group: int | str | None = None) -> float:
         """The p-value of one sample. To watch a stream, use ``ExchangeabilityMonitor``."""
-        state, groups = self.state_, None if group is None else [group]
-        return float(
-            state.p_values(read_one_sample(sample, state.schema), groups, options_of(self))
-        )
+        state = self.state_
+        if group is None and (p_value := one_p_value(state, sample)) is not None:
+            return p_value
+        state.refuse_subjects("compute_p_value")
+        inputs = Inputs(read_one_sample(sample, state.schema), None if group is None else [group])
+        return state.p_values(inputs, options_of(self)).item()
 
     @types.rowwise
     def select(
@@ -215,6 +212,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         alpha: float = 0.05,
         *,
         groups: types.Groups | None = None,
+        subjects: types.Groups | None = None,
         method: types.Method = "bh",
         pruning: types.Pruning = "homogeneous",
     ) -> object:
@@ -224,12 +222,19 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             x: The whole test batch. Selecting in parts is a different test.
             alpha: The target false discovery rate, in ``(0, 1)``.
             groups: Required if the calibration had groups.
+            subjects: Required if it had subjects. Each row gets its subject's result.
             method: ``"bh"`` (WCS with a weight estimator), ``"by"`` or ``"storey"``.
             pruning: For WCS; see :func:`torchcad.functional.wcs`.
         """
-        (state, samples), procedure = self._read(x), Procedure(alpha, method, pruning)
-        result = state.detect(samples, groups, procedure, options_of(self), with_p_values=False)
-        return samples.present(result.selected)
+        procedure, is_bare = Procedure(alpha, method, pruning), groups is None and subjects is None
+        if (
+            is_bare
+            and (mask := few_selected(self.state_, x, self.batch_size, procedure)) is not None
+        ):
+            return mask
+        state, inputs = self._read(x, groups, subjects)
+        result = state.detect(inputs, procedure, options_of(self), with_p_values=False)
+        return inputs.samples.present(result.selected)
 
     @detects
     def detect(
@@ -238,13 +243,15 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         alpha: float = 0.05,
         *,
         groups: types.Groups | None = None,
+        subjects: types.Groups | None = None,
         method: types.Method = "bh",
         pruning: types.Pruning = "homogeneous",
     ) -> ConformalResult[object]:
         """:meth:`select`, with the scores and p-values behind it, from one pass of the model."""
-        (state, samples), procedure = self._read(x), Procedure(alpha, method, pruning)
-        result = state.detect(samples, groups, procedure, options_of(self), with_p_values=True)
-        return presented(result, samples.present)
+        state, inputs = self._read(x, groups, subjects)
+        procedure = Procedure(alpha, method, pruning)
+        result = state.detect(inputs, procedure, options_of(self), with_p_values=True)
+        return presented(result, inputs.samples.present)
 
     def fpr_bounds(
         self, confidence: float = 0.95, *, method: types.BandMethod = "simes"
@@ -258,34 +265,129 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         return certificates.fpr_bounds(layer, confidence, method=method, generator=generator)
 
     def fdp_bounds(
-        self, x: object, confidence: float = 0.95, *, draws: int = 1000
+        self,
+        x: object,
+        confidence: float = 0.95,
+        *,
+        draws: int = 1000,
+        method: types.EnvelopeMethod = "arcsine",
+        cutoff_range: tuple[float, float] | None = None,
     ) -> certificates.FDPCertificate:
         """Certify p-value cutoffs on ``x``; see :func:`torchcad.certificates.fdp_bounds`."""
-        state, samples = self._read(x)
-        layer, scores = (
-            state.exchangeable_layer("fdp_bounds"),
-            state.scores(samples, options_of(self)),
+        state, (samples, *_) = self._read(x)
+        layer = state.exchangeable_layer("fdp_bounds", of_rows=True)
+        with state.seeds.undone_on_error():
+            scores = cast("types.Numbers", samples.present(state.scores(samples, options_of(self))))
+            generator = state.seeds.generator("certificate")
+            return certificates.fdp_bounds(
+                layer,
+                scores,
+                confidence,
+                draws=draws,
+                method=method,
+                cutoff_range=cutoff_range,
+                generator=generator,
+            )
+
+    def detect_events(
+        self,
+        x: object,
+        alpha: float | None = None,
+        *,
+        false_events: float | None = None,
+        gap: int | None = None,
+    ) -> Events[Tensor] | Events[types.Array]:
+        """The incidents in a series; see :func:`torchcad.functional.events`.
+
+        The calibration must be one stretch of normal data in time order: use
+        ``Split(shuffle=False, gap=...)`` or :meth:`calibrate`. The guarantee is approximate.
+
+        Args:
+            x: Consecutive samples, such as :func:`torchcad.windows` of a series.
+            alpha: The share of the reported events that may be false, on average.
+            false_events: In place of ``alpha``, how many false events to expect in all of ``x``.
+            gap: Exceedances at most this many samples apart are one event; by default chosen from
+                the calibration scores.
+
+        Returns:
+            Events in time order. Positions count the samples of ``x``; with a pandas index they
+            also have its labels.
+        """
+        state, (samples, *_) = self._read(x)
+        calibration = stretch_of(state, "detect_events")
+        with state.seeds.undone_on_error():
+            scores = state.scores(samples, options_of(self))
+        if not samples.has_warned:
+            warn_if_beyond(state.layer.calibration, scores)
+        shown = samples.present(scores)
+        if isinstance(shown, Tensor):
+            scores = shown
+        found = events(
+            calibration, scores, alpha, false_events=false_events, gap=gap, index=samples.index
         )
-        generator = state.seeds.generator("certificate")
-        return certificates.fdp_bounds(layer, scores, confidence, draws=draws, generator=generator)
+        return found if isinstance(shown, Tensor) else found.numpy()
+
+    def diagnose(
+        self,
+        x: object,
+        alpha: float = 0.05,
+        *,
+        groups: types.Groups | None = None,
+        subjects: types.Groups | None = None,
+        method: types.Method = "bh",
+        pruning: types.Pruning = "homogeneous",
+    ) -> Diagnosis:
+        """Explain what :meth:`select` gives for these arguments, above all if it is nothing.
+
+        Each finding names a likely cause, the figure behind it, and the call that cures it.
+        """
+        state, inputs = self._read(x, groups, subjects)
+        return diagnose(state, inputs, Procedure(alpha, method, pruning), options_of(self))
+
+    def suspects(self, k: int, *, group: int | str | None = None) -> Any:
+        """The ``k`` highest-scoring calibration rows, highest first, for a person to inspect.
+
+        Args:
+            k: How many. Fewer come back if the calibration has fewer.
+            group: Look in this group alone. Use it where groups' scores differ in scale.
+
+        Returns:
+            Positions in what ``fit`` or ``calibrate`` was given, or the labels of its pandas
+            index. With subjects, the subjects' labels.
+        """
+        state = self.state_
+        (rows, scores), among = known_rows(state), None
+        if group is not None:
+            calibration = state.layer.calibration
+            code = read_batch(calibration, scores.new_zeros(1), groups=[group]).codes
+            among = group_codes(calibration) == cast(Tensor, code)
+        return rows.highest(scores, check_integer(k, "k", 0), among)
+
+    def drop_calibration_rows(self, rows: object) -> Self:
+        """Remove rows from the calibration, without scoring again. The models stay as they are.
+
+        Drop only rows that were confirmed as anomalies: dropping normal ones voids the guarantee.
+
+        Args:
+            rows: Named as :meth:`suspects` names them.
+        """
+        self._state = without_rows(self.state_, rows)
+        return self
 
     def save(self, path: types.FilePath) -> None:
         """Write the calibrated detector to one file, atomically, for :func:`torchcad.load`."""
-        state = self.state_
-        record = record_of(state, options_of(self))
-        record["canary"] = canary_scores(state.scorer.members[0], state.schema)
-        write_atomically({RECORD_KEY: record}, path)
+        warn_of_overrides(self, ConformalDetector)
+        save_state(self.state_, options_of(self), path)
 
-    def _read(self, x: object) -> tuple[FittedState, Samples]:
+    def _read(
+        self, x: object, groups: types.Groups | None = None, subjects: types.Groups | None = None
+    ) -> tuple[FittedState, Inputs]:
         state = self.state_
-        return state, read_samples(x, state.schema, in_order=True)
+        samples = read_samples(x, state.schema, in_order=True)
+        return state, read_inputs(samples, groups, subjects, state.setup.subject_score)
 
 
 def options_of(detector: ConformalDetector) -> RunOptions:
     if detector.batch_size is not None:
         check_integer(detector.batch_size, "batch_size")
     return RunOptions(detector.batch_size, detector.n_jobs, detector.progress)
-
-
-def _take(labels: Labels | None, index: Tensor) -> Labels | None:
-    return None if labels is None else labels[index]

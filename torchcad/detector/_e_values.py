@@ -11,11 +11,18 @@ from ._result import ConformalResult
 
 
 def select_by_e_values(
-    calibration: Calibration, scores: Tensor, alpha: float, alpha_bh: float | None
+    calibration: Calibration,
+    n_dropped: list[int],
+    scores: Tensor,
+    alpha: float,
+    alpha_bh: float | None,
 ) -> ConformalResult[Tensor]:
-    """e-BH on the mean e-values. ``scores`` has a column, and the calibration a row, a split."""
-    splits = zip(calibration.scores, scores.T, strict=True)
-    each = (e_values(own, test, alpha_bh or alpha / 10) for own, test in splits)
+    """e-BH on the mean e-values. ``scores`` has a column, and the calibration a row, a split.
+
+    The lowest ``n_dropped`` scores of each split stand in for rows that were dropped.
+    """
+    splits = zip(calibration.scores, n_dropped, scores.T, strict=True)
+    each = (e_values(own[skip:], test, alpha_bh or alpha / 10) for own, skip, test in splits)
     mean = sum(each, torch.zeros((), device=scores.device)) / len(calibration.scores)
     selected = e_bh(mean, alpha)
     if not selected.any():

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Concatenate, Generic, Protocol, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, Protocol, TypeVar, cast, overload
 
 from torch import Tensor
 
 from .._base.containers import to_numpy
-from .._base.types import Array, ArrayInput, Owner, P, Record, TensorInput
+from .._base.types import Array, ArrayInput, OtherInput, Owner, P, Record, TensorInput
 
 if TYPE_CHECKING:
     import pandas as pd
+    import polars as pl
 
 Values = TypeVar("Values", covariant=True)
 _PER_SAMPLE = ("scores", "p_values", "selected", "e_values", "weights")
@@ -24,7 +25,7 @@ class ConformalResult(Generic[Values]):
     """Values for each test sample come in the container that the samples came in.
 
     Attributes:
-        scores: Higher is more anomalous.
+        scores: Higher is more anomalous. With subjects, each row has its subject's.
         p_values: None with ``DerandomizedSplits``.
         selected: The discoveries, as a boolean mask.
         alpha: The target false discovery rate.
@@ -46,17 +47,26 @@ class ConformalResult(Generic[Values]):
     effective_sample_size: float | None = None
 
 
+def _changed(
+    result: ConformalResult[Tensor], names: tuple[str, ...], convert: Callable[[Tensor], object]
+) -> Record:
+    values = {name: getattr(result, name) for name in names}
+    return {name: convert(value) for name, value in values.items() if value is not None}
+
+
+def for_each_sample(
+    result: ConformalResult[Tensor], convert: Callable[[Tensor], Tensor]
+) -> ConformalResult[Tensor]:
+    return replace(result, **_changed(result, _PER_SAMPLE, convert))
+
+
 def presented(
     result: ConformalResult[Tensor], present: Callable[[Tensor], object]
 ) -> ConformalResult[object]:
-    def changed(names: tuple[str, ...], convert: Callable[[Tensor], object]) -> Record:
-        values = {name: getattr(result, name) for name in names}
-        return {name: convert(value) for name, value in values.items() if value is not None}
-
-    own = changed(_PER_SAMPLE, present)
+    own = _changed(result, _PER_SAMPLE, present)
     convert = present if isinstance(own["scores"], Tensor) else to_numpy
     # Copies, so that writing to a result cannot reach the calibration.
-    shared = changed(_PER_CALIBRATION_POINT, lambda values: convert(values.clone()))
+    shared = _changed(result, _PER_CALIBRATION_POINT, lambda values: convert(values.clone()))
     return replace(result, **own, **shared)
 
 
@@ -71,6 +81,12 @@ class Detects(Protocol[P]):
     def __call__(
         self, x: pd.DataFrame | pd.Series, *a: P.args, **k: P.kwargs
     ) -> ConformalResult[pd.Series]: ...
+    @overload
+    def __call__(
+        self, x: pl.DataFrame | pl.Series, *a: P.args, **k: P.kwargs
+    ) -> ConformalResult[pl.Series]: ...
+    @overload
+    def __call__(self, x: OtherInput, *a: P.args, **k: P.kwargs) -> ConformalResult[Any]: ...
 
 
 def detects(method: Callable[Concatenate[Owner, object, P], object]) -> Detects[P]:

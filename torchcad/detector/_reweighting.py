@@ -17,7 +17,7 @@ from .._data.samples import Samples
 from .._kernels.moments import effective_sample_size
 from .._run.batching import RowBuffer
 from .._run.guard import WeightGuard
-from .._run.randomness import seeded_globals
+from .._run.randomness import apart_from_other_threads
 from ..layer import Calibration
 from ..layer._batch import ScoredBatch, read_batch
 from ..layer._calibration import build_calibration
@@ -57,23 +57,6 @@ class Reweighting:
     def __getstate__(self) -> Record:
         return vars(self) | {"_frozen": None}  # it holds functions, and is fitted again
 
-    def weighted_batch(
-        self,
-        calibration: Calibration,
-        samples: Samples,
-        score: Callable[[Callable[[Batch], None] | None], Tensor],
-        device: torch.device,
-        seeds: SeedSequence,
-    ) -> ScoredBatch:
-        """:meth:`batch` for a caller that can score only ``samples``."""
-
-        def score_own(other: Samples, *, also: Callable[[Batch], None] | None) -> Tensor:
-            if other is not samples:
-                raise TypeError("this detector cannot score the reference of frozen weights")
-            return score(also)
-
-        return self.batch(calibration, samples, score_own, device, seeds)
-
     def batch(
         self,
         calibration: Calibration,
@@ -112,12 +95,16 @@ class Reweighting:
     ) -> tuple[_Fit, Tensor | None]:
         """The weights for ``samples``, and their scores if the fit needed them."""
         seed, ordered, scores = seeds.seed("weights"), calibration.scores, None
-        with seeded_globals(seeds.optional_seed("loading"), device):
-            if isinstance(estimator, RobustWeightEstimator):
-                scores, (own, weigh) = estimator.fit_to_scores(
-                    ordered, self.embedded, lambda also: score(samples, also=also), seed
-                )
-            else:
+        loading = seeds.optional_seed("loading")
+        if isinstance(estimator, RobustWeightEstimator):
+            scores, (own, weigh) = estimator.fit_to_scores(
+                ordered, self.embedded, lambda also: score(samples, also=also), seed
+            )
+        else:
+            # The built-in estimators draw from their seed alone, but the user's code may not.
+            is_built_in = type(estimator).__module__.startswith("torchcad.")
+            may_draw = samples.runs_user_code or getattr(estimator, "features", None) is not None
+            with apart_from_other_threads(loading if may_draw or not is_built_in else None):
                 weigh = estimator.weigher(self.embedded, samples, device, seed)
                 own = to_device(weigh(self.embedded), ordered.device)
         weighted = build_calibration(ordered, calibration.estimation, own)

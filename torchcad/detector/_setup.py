@@ -8,6 +8,7 @@ from .._base.types import Aggregation, Device, Polarity
 from ..adapters._detectors import adapt
 from ..adapters._scorer import ModelScorer
 from ..resampling import CrossValidation, DerandomizedSplits, Split, Strategy
+from ..resampling._subjects import SubjectScore
 from ..scoring import Empirical, Estimation, check_supports, is_conformal, resolve_estimation
 from ..weighting._base import Weighting
 
@@ -23,11 +24,12 @@ class Setup(NamedTuple):
     score_polarity: Polarity | None = None
     device: Device = None
     seed: int | None = None
+    subject_score: SubjectScore = "mean"
 
     def scorer(self, *, trained: bool) -> ModelScorer:
         return adapt(self.detector, self.score_polarity, self.device, trained=trained)
 
-    def check(self, *, grouped: bool) -> None:
+    def check(self, *, grouped: bool, by_subject: bool) -> None:
         strategy, estimation = self.strategy, resolve_estimation(self.estimation)
         if not isinstance(strategy, Strategy | None):
             raise TypeError(
@@ -37,10 +39,17 @@ class Setup(NamedTuple):
         if not isinstance(self.weight_estimator, Weighting | None):
             raise TypeError(
                 "weight_estimator must come from torchcad.weighting, such as "
-                f"SklearnWeightEstimator(classifier), got {self.weight_estimator!r}"
+                "RobustWeightEstimator() or SklearnWeightEstimator(classifier), "
+                f"got {self.weight_estimator!r}"
             )
         check_choice(self.aggregation, "aggregation", get_args(Aggregation))
         weighted = self.weight_estimator is not None
+        check_choice(self.subject_score, "subject_score", get_args(SubjectScore))
+        if weighted and by_subject:
+            raise ValueError(
+                "subjects cannot be used with a weight_estimator: its weights describe single "
+                "rows, and those of a subject's rows do not give the subject's"
+            )
         check_supports(estimation, weighted, grouped)
         extra = "weights" if weighted else "groups" if grouped else None
         if isinstance(strategy, DerandomizedSplits) and (extra or estimation != Empirical()):

@@ -2,41 +2,49 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from types import SimpleNamespace
+from typing import Any, TypeAlias, cast
 
 from torch import Tensor
 
 from .._base.checks import check_both_or_neither, check_choice, check_scores
 from .._base.numerics import to_device
 from .._base.seeds import SeedSequence
-from .._base.types import Groups, Record
+from .._base.types import Record
 from .._data.batches import Batch
+from .._data.inspection import raise_with_bad_cell
 from .._data.samples import Samples
 from .._data.schema import Schema
 from .._kernels.moments import effective_sample_size
 from .._kernels.ties import repeated_scores, snap_to
-from .._run.batching import RunOptions
+from .._run.batching import RunOptions, both
 from .._run.guard import WeightGuard
-from .._run.randomness import seeded_globals
 from ..adapters._ensemble import Ensemble, aggregate, as_one_scorer
 from ..adapters._scorer import Scorer
-from ..layer import ConformalLayer
+from ..diagnosis._columns import ColumnSummary
+from ..layer import Calibration, ConformalLayer
 from ..layer._batch import Procedure, ScoredBatch, read_batch
 from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap
 from ..resampling._calibration import HeldOutScores
 from ..scoring import is_randomized
+from ._columns import CalibrationColumns
 from ._e_values import select_by_e_values
-from ._result import ConformalResult
+from ._inputs import Inputs
+from ._mistakes import warn_if_beyond
+from ._result import ConformalResult, for_each_sample
 from ._reweighting import Reweighting
 from ._setup import Setup
+from ._suspects import CalibrationRows
 
 _CHANGED = (
     "the model's weights have changed since calibration, so its scores no longer match the "
     "calibration scores. Recalibrate with calibrate(x) on held-out data."
 )
+Also: TypeAlias = Callable[[Batch], None] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +58,9 @@ class FittedState:
     seeds: SeedSequence
     embedded: Tensor | None = None  # for the weight estimator, in the order of the sorted scores
     owns_models: bool = False  # the detector trained or loaded them, so they are not the caller's
+    rows: CalibrationRows | None = None
+    by_subject: bool = False
+    columns: CalibrationColumns | None = None
 
     guard: WeightGuard = field(init=False)
     reweighting: Reweighting | None = field(init=False, default=None)
@@ -67,13 +78,17 @@ class FittedState:
     def to_record(self) -> Record:
         """What was learned, for an ``Encoder``. These keys are part of the saved format."""
         self.guard.check()
+        summary = self.columns and self.columns.summary
         return {
             "members": [member.learned() for member in self.scorer.members],
             "folds": self.scorer.folds,
             "layer": self.layer.state_dict(),
             "embedded": self.embedded,
             "schema": asdict(self.schema),
-            "draws": self.seeds.used,
+            "draws": dict(self.seeds.used),
+            "rows": self.rows and self.rows.to_record(),
+            "by_subject": self.by_subject,
+            "columns": summary and summary._asdict(),
         }
 
     @classmethod
@@ -83,76 +98,99 @@ class FittedState:
         layer.load_state_dict(record["layer"])
         members = [template.with_learned(**learned) for learned in record["members"]]
         folds = None if record["folds"] is None else to_device(record["folds"], template.device)
-        scorer = as_one_scorer(members, setup.aggregation, folds)
-        schema, seeds = Schema(**record["schema"]), SeedSequence(setup.seed, record["draws"])
         return cls(
-            setup, scorer, _with_origin(layer, setup), schema, seeds, record["embedded"], True
+            setup,
+            as_one_scorer(members, setup.aggregation, folds),
+            _with_origin(layer, setup),
+            Schema(**record["schema"]),
+            SeedSequence(setup.seed, record["draws"]),
+            record["embedded"],
+            owns_models=True,
+            rows=record.get("rows") and CalibrationRows.from_record(record["rows"]),
+            by_subject=record.get("by_subject", False),
+            columns=record.get("columns")
+            and CalibrationColumns(ColumnSummary(**record["columns"])),
         )
 
-    def exchangeable_layer(self, purpose: str) -> ConformalLayer:
+    @property
+    def is_in_sequence(self) -> bool:
+        """Whether the calibration scores are those of consecutive rows, in their order."""
+        return self.rows is not None and self.rows.is_in_sequence
+
+    def exchangeable_layer(self, purpose: str, *, of_rows: bool = False) -> ConformalLayer:
         """The layer, if its scores and those of new normal samples are exchangeable."""
         if self.layer.calibration.origin == "resampled" or self.layer.calibration_scores.dim() > 1:
             self.setup.refuse_resampling(purpose)
+        self.refuse_weights(purpose)
+        if of_rows:
+            self.refuse_subjects(purpose)
+        self.guard.check()
+        return self.layer
+
+    def refuse_weights(self, purpose: str) -> None:
         if self.reweighting is not None:
             raise ValueError(
                 f"{purpose} has no guarantee with weights: it needs calibration and test samples "
                 "from the same distribution. Use a detector without a weight_estimator."
             )
-        self.guard.check()
-        return self.layer
+
+    def refuse_subjects(self, purpose: str) -> None:
+        if self.by_subject:
+            raise ValueError(
+                f"{purpose} looks at single rows, but the calibration has one score a subject. "
+                "Use compute_p_values(x, subjects=...), or calibrate without subjects."
+            )
 
     def with_ties(self, scores: Tensor) -> Tensor:
         return scores if self.repeated is None else snap_to(self.repeated, scores)
 
     def scores(
-        self,
-        samples: Samples,
-        options: RunOptions,
-        also: Callable[[Batch], None] | None = None,
-        scorer: Scorer | None = None,
+        self, samples: Samples, options: RunOptions, also: Also = None, scorer: Scorer | None = None
     ) -> Tensor:
-        self.guard.check()
-        with seeded_globals(self.seeds.optional_seed("scoring"), self.scorer.device):
-            scores = (scorer or self.scorer).score(samples, options, also)
-        return self.with_ties(check_scores(scores, "x"))
+        """One score a row."""
+        self.guard.check(samples.length)
+        seed = None if self.seeds.root is None else partial(self.seeds.seed, "scoring")
+        try:
+            scores = (scorer or self.scorer).score(samples, options, also, seed)
+            if scores.numel() != 1 or math.isnan(scores.item()):
+                check_scores(scores, "x")
+        except (ValueError, TypeError) as error:
+            raise_with_bad_cell(error, samples)
+            raise
+        return self.with_ties(scores)
 
-    def p_values(self, samples: Samples, groups: Groups | None, options: RunOptions) -> Tensor:
+    def p_values(self, inputs: Inputs, options: RunOptions) -> Tensor:
         if isinstance(self.setup.strategy, DerandomizedSplits):
             raise ValueError(
                 "DerandomizedSplits gives e-values, not p-values: use select(x), or "
                 "detect(x).e_values"
             )
-        return self._p_values(self._scored(samples, groups, options))
+        with self.seeds.undone_on_error():
+            return inputs.by_row(self._p_values(self.scored(inputs, options)))
 
     def detect(
-        self,
-        samples: Samples,
-        groups: Groups | None,
-        procedure: Procedure,
-        options: RunOptions,
-        with_p_values: bool,
+        self, inputs: Inputs, procedure: Procedure, options: RunOptions, with_p_values: bool
     ) -> ConformalResult[Tensor]:
-        calibration, strategy = self.layer.calibration, self.setup.strategy
+        calibration = self.layer.calibration
         weighted, grouped = self.reweighting is not None, calibration.groups is not None
         procedure.check(calibration.estimation, weighted=weighted, grouped=grouped)
-        if not isinstance(strategy, DerandomizedSplits):
-            return self.decide(self._scored(samples, groups, options), procedure, with_p_values)
-        check_choice(procedure.method, "method, with DerandomizedSplits and its e-BH,", ("bh",))
-        check_both_or_neither(False, groups is not None, "groups")
-        members = self.scorer.members
-        scores = self.scores(samples, options, scorer=Ensemble(members, None)).view(
-            -1, len(members)
-        )
-        result = select_by_e_values(calibration, scores, procedure.alpha, strategy.alpha_bh)
-        return replace(result, scores=aggregate(scores, self.setup.aggregation))
+        with self.seeds.undone_on_error():
+            if isinstance(self.setup.strategy, DerandomizedSplits):
+                scores = self.member_scores(inputs, options)
+                result = self.decide_by_e_values(calibration, scores, procedure)
+                result = replace(result, scores=aggregate(scores, self.setup.aggregation))
+                self._check_scale(inputs, result.scores)
+            else:
+                result = self.decide(self.scored(inputs, options), procedure, with_p_values)
+        return result if inputs.subjects is None else for_each_sample(result, inputs.by_row)
 
     def decide(
         self, batch: ScoredBatch, procedure: Procedure, with_p_values: bool = True
     ) -> ConformalResult[Tensor]:
-        calibration, p_values = batch.calibration, None
+        calibration, p_values, own = batch.calibration, None, batch.calibration.weights
         if with_p_values or is_randomized(calibration.estimation):
             p_values = self._p_values(batch)
-        pruning, own = self.seeds.generator("pruning", batch.scores.device), calibration.weights
+        pruning = None if own is None else self.seeds.generator("pruning", batch.scores.device)
         return ConformalResult(
             scores=batch.scores,
             p_values=p_values,
@@ -164,13 +202,52 @@ class FittedState:
             effective_sample_size=None if own is None else float(effective_sample_size(own)),
         )
 
-    def _scored(self, samples: Samples, groups: Groups | None, options: RunOptions) -> ScoredBatch:
-        calibration = self.layer.calibration
-        check_both_or_neither(calibration.groups is not None, groups is not None, "groups")
-        if self.reweighting is None:
-            return read_batch(calibration, self.scores(samples, options), None, groups)
-        score, device = partial(self.scores, samples, options), self.scorer.device
-        return self.reweighting.weighted_batch(calibration, samples, score, device, self.seeds)
+    def decide_by_e_values(
+        self, calibration: Calibration, scores: Tensor, procedure: Procedure
+    ) -> ConformalResult[Tensor]:
+        check_choice(procedure.method, "method, with DerandomizedSplits and its e-BH,", ("bh",))
+        n_dropped = [0] * len(calibration.scores)
+        if self.rows is not None and self.rows.is_dropped is not None:
+            n_dropped = self.rows.is_dropped.view(len(n_dropped), -1).sum(1).tolist()
+        alpha_bh = cast(DerandomizedSplits, self.setup.strategy).alpha_bh
+        return select_by_e_values(calibration, n_dropped, scores, procedure.alpha, alpha_bh)
+
+    def member_scores(self, inputs: Inputs, options: RunOptions, also: Also = None) -> Tensor:
+        """Each unit's score under each model, shape ``(m, K)``."""
+        self._check_beside(inputs)
+        members = self.scorer.members
+        scores = self.scores(inputs.samples, options, also, Ensemble(members, None))
+        return inputs.by_unit(scores.view(-1, len(members)))
+
+    def scored(self, inputs: Inputs, options: RunOptions, also: Also = None) -> ScoredBatch:
+        """One score a unit, with the calibration that ranks it."""
+        self._check_beside(inputs)
+        calibration, samples, scorer = self.layer.calibration, inputs.samples, self.scorer
+        if self.reweighting is not None:
+
+            def score(other: Samples, *, also: Also, own: Also = also) -> Tensor:
+                return self.scores(other, options, both(also, own if other is samples else None))
+
+            return self.reweighting.batch(calibration, samples, score, scorer.device, self.seeds)
+        if inputs.subjects is None:
+            scores = self.scores(samples, options, also)
+        elif isinstance(scorer, Ensemble) and scorer.folds is not None:
+            scores = scorer.combine(self.member_scores(inputs, options, also))
+        else:
+            scores = self.with_ties(inputs.by_unit(self.scores(samples, options, also)))
+        self._check_scale(inputs, scores)
+        if inputs.groups is None:
+            return ScoredBatch(calibration, scores)
+        return read_batch(calibration, scores, None, inputs.groups)
+
+    def _check_beside(self, inputs: Inputs) -> None:
+        grouped = self.layer.calibration.groups is not None
+        check_both_or_neither(grouped, inputs.groups is not None, "groups")
+        check_both_or_neither(self.by_subject, inputs.subjects is not None, "subjects")
+
+    def _check_scale(self, inputs: Inputs, scores: Tensor) -> None:
+        if not inputs.samples.has_warned:
+            warn_if_beyond(self.layer.calibration, scores)
 
     def _p_values(self, batch: ScoredBatch) -> Tensor:
         is_random = is_randomized(batch.calibration.estimation)
@@ -184,21 +261,26 @@ def calibrated_state(
     held_out: HeldOutScores,
     schema: Schema,
     seeds: SeedSequence,
-    owns_models: bool = False,
+    **others: Any,
 ) -> FittedState:
+    """The one place where a layer is calibrated for a detector. ``others`` are further fields."""
     scores, embedded, origin, groups = held_out
     layer = ConformalLayer(setup.estimation)
     layer.calibrate(scores, groups=groups, generator=SeedSequence(setup.seed).generator("band"))
-    layer.calibration = replace(layer.calibration, origin=origin)
+    origin = "reweighted" if origin == "held_out" and embedded is not None else origin
+    if origin != "held_out":
+        layer.calibration = replace(layer.calibration, origin=origin)
     if embedded is not None:
         embedded = embedded[scores.argsort(stable=True).to(embedded.device)]
-    return FittedState(setup, scorer, layer, schema, seeds, embedded, owns_models)
+    return FittedState(setup, scorer, layer, schema, seeds, embedded, **others)
 
 
 def _with_origin(layer: ConformalLayer, setup: Setup) -> ConformalLayer:
-    """Release 0.1 stored no origin, so there the strategy tells."""
+    """Release 0.1 stored no origin, so there the arguments tell."""
     if isinstance(setup.strategy, CrossValidation | JackknifeBootstrap):
         layer.calibration = replace(layer.calibration, origin="resampled")
+    elif setup.weight_estimator is not None and layer.calibration.origin == "held_out":
+        layer.calibration = replace(layer.calibration, origin="reweighted")
     return layer
 
 

@@ -1,5 +1,6 @@
 """Scoring calibration samples, for the detector, the strategies and the Lightning callback."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -10,7 +11,7 @@ from .._data.batches import Batch, BatchFunction
 from .._data.samples import Samples
 from .._run.batching import RowBuffer, RunOptions
 from .._run.randomness import seeded_globals
-from ..adapters._independence import Probe
+from ..adapters._independence import Probe, check_collation
 from ..adapters._scorer import Scorer
 from ..layer._calibration import Origin
 
@@ -31,6 +32,7 @@ def calibrate(
     seed: int | None,
     *,
     embed: BatchFunction | None = None,
+    also: Callable[[Batch], None] | None = None,
     check_independence: bool = True,
 ) -> HeldOutScores:
     """Score ``samples`` in one pass, and check that these scores can calibrate others."""
@@ -39,12 +41,17 @@ def calibrate(
     def keep(batch: Batch) -> None:
         if embed is not None:
             embedded.append(embed(batch))
+        if also is not None:
+            also(batch)
         if check_independence:
             probe.offer(batch)
 
-    with seeded_globals(seed, scorer.device):
-        scores = check_scores(scorer.score(samples, options, keep), "the calibration set")
-        if check_independence:
-            with scorer.scoring() as score:
-                probe.check(score)
+    scores = scorer.score(samples, options, keep, None if seed is None else lambda: seed)
+    check_scores(scores, "the calibration set")
+    if check_independence:
+        may_draw = scorer.draws_from or samples.runs_user_code
+        with seeded_globals(seed if may_draw else None, scorer.device), scorer.scoring() as score:
+            probe.check(score)
+            if (rows := samples.collated()) is not None:
+                check_collation(score, rows)
     return HeldOutScores(scores, embed and embedded.result(scorer.device))

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
-from typing import TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.checks import check_choice, check_integer, check_probability
+from .._base.limits import MAX_MODELS, check_size
 from .._base.settings import Settings
 from .._base.types import Mode
 from .._kernels.blocks import positions, run_starts
@@ -52,6 +54,30 @@ def complement(n: int, rows: Tensor) -> Tensor:
     return torch.ones(n, dtype=torch.bool).index_fill_(0, rows, False).nonzero().squeeze(-1)
 
 
+def _holding_out(n: int, rows: Tensor, gap: int) -> tuple[Tensor, Tensor]:
+    """The rows that are more than ``gap`` from all of ``rows``, and ``rows``; both ascending."""
+    is_held = np.zeros(n, dtype=bool)
+    is_held[rows.numpy()] = True
+    is_near = is_held
+    if gap:
+        held_before, at = np.concatenate([[0], is_held.cumsum()]), np.arange(n)
+        is_near = (
+            held_before[(at + min(gap, n) + 1).clip(max=n)]
+            > held_before[(at - min(gap, n)).clip(min=0)]
+        )
+    if is_near.all():
+        raise ValueError(f"gap={gap} leaves no training rows: x has only {n} samples")
+    return torch.from_numpy(np.flatnonzero(~is_near)), torch.from_numpy(np.flatnonzero(is_held))
+
+
+def _check_ordering(shuffle: bool, gap: int) -> None:
+    check_choice(shuffle, "shuffle", (True, False))
+    if check_integer(gap, "gap", 0) and shuffle:
+        raise ValueError(
+            f"gap={gap} separates stretches of consecutive rows, so it needs shuffle=False"
+        )
+
+
 def _check_n_calib(n_calib: float) -> None:
     if isinstance(n_calib, Integral):
         check_integer(n_calib, "n_calib")
@@ -65,13 +91,19 @@ class Split(Strategy):
 
     Args:
         n_calib: The calibration rows, as a count or a share. With groups, each group gives about
-            that share.
+            that share. With subjects, it counts subjects.
+        shuffle: If False, the last rows calibrate, as a time series needs.
+        gap: Without shuffling, the rows before them that are left out of training.
     """
 
     n_calib: float = 0.2
+    _: KW_ONLY
+    shuffle: bool = True
+    gap: int = 0
 
     def __post_init__(self) -> None:
         _check_n_calib(self.n_calib)
+        _check_ordering(self.shuffle, self.gap)
 
     def n_splits(self, n: int) -> int:
         return 1
@@ -84,13 +116,13 @@ class Split(Strategy):
                 f"n_calib={self.n_calib} leaves no training rows: x has {n} samples, expected "
                 f"more than {size}"
             )
-        order = torch.randperm(n, generator=generator)
+        order = torch.randperm(n, generator=generator) if self.shuffle else torch.arange(n).flip(0)
         if groups is not None:
             # By how far into its own group a row is, so that every group's first row comes first.
             ordered, by_group = groups[order].sort(stable=True)
             depth = (positions(ordered) - run_starts(ordered)) / groups.bincount()[ordered].double()
             order = order[by_group][depth.argsort(stable=True)]
-        yield order[size:].sort().values, order[:size].sort().values
+        yield _holding_out(n, order[:size], self.gap)
 
 
 @dataclass
@@ -103,14 +135,20 @@ class CrossValidation(Strategy):
         k: The number of folds, or None for one a row.
         mode: ``"plus"`` keeps the ``k`` models and aggregates their test scores.
             ``"single_model"`` refits one on all rows.
+        shuffle: If False, each fold is a stretch of consecutive rows, as a time series needs.
+        gap: Without shuffling, the rows on each side of a fold that its model is not trained on.
     """
 
     k: int | None = 5
     mode: Mode = "plus"
+    _: KW_ONLY
+    shuffle: bool = True
+    gap: int = 0
 
     def __post_init__(self) -> None:
         if self.k is not None:
-            check_integer(self.k, "k", 2)
+            check_size(self.k, "k", MAX_MODELS, 2)
+        _check_ordering(self.shuffle, self.gap)
         check_choice(self.mode, "mode", get_args(Mode))
 
     @classmethod
@@ -121,16 +159,22 @@ class CrossValidation(Strategy):
     def n_splits(self, n: int) -> int:
         if self.k is not None and self.k > n:
             raise ValueError(f"k must be at most the number of samples, {n}, got {self.k}")
+        if self.k is None and n > MAX_MODELS:
+            raise ValueError(
+                f"a jackknife of {n:,} rows would train as many models, and the limit is "
+                f"{MAX_MODELS:,}. With so many rows use Split or CrossValidation(k=5)."
+            )
         return self.k or n
 
     def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
-        for fold in torch.randperm(n, generator=generator).tensor_split(self.n_splits(n)):
-            yield complement(n, fold), fold.sort().values
+        order = torch.randperm(n, generator=generator) if self.shuffle else torch.arange(n)
+        for fold in order.tensor_split(self.n_splits(n)):
+            yield _holding_out(n, fold, self.gap)
 
 
 @dataclass
 class JackknifeBootstrap(Strategy):
-    """Calibrate on every row's mean out-of-bag score. The guarantee is approximate.
+    """Calibrate on every row's out-of-bag score. The guarantee is approximate.
 
     A row that no bootstrap sample leaves out is dropped from calibration.
 
@@ -138,13 +182,17 @@ class JackknifeBootstrap(Strategy):
         n_bootstraps: The number of models.
         mode: ``"plus"`` keeps them and aggregates their test scores. ``"single_model"`` refits
             one on all rows.
+        out_of_bag: How a row's out-of-bag scores combine: ``"mean"`` or ``"median"``.
     """
 
     n_bootstraps: int = 100
     mode: Mode = "plus"
+    _: KW_ONLY
+    out_of_bag: Literal["mean", "median"] = "mean"
 
     def __post_init__(self) -> None:
-        check_integer(self.n_bootstraps, "n_bootstraps")
+        check_size(self.n_bootstraps, "n_bootstraps", MAX_MODELS)
+        check_choice(self.out_of_bag, "out_of_bag", ("mean", "median"))
         check_choice(self.mode, "mode", get_args(Mode))
 
     def n_splits(self, n: int) -> int:
@@ -174,7 +222,7 @@ class DerandomizedSplits(Strategy):
     alpha_bh: float | None = None
 
     def __post_init__(self) -> None:
-        check_integer(self.n_repetitions, "n_repetitions")
+        check_size(self.n_repetitions, "n_repetitions", MAX_MODELS)
         _check_n_calib(self.n_calib)
         if self.alpha_bh is not None:
             check_probability(self.alpha_bh, "alpha_bh")

@@ -18,7 +18,7 @@ from .._data.batches import BatchFunction
 from .._kernels.logistic import fit_logistic
 from .._kernels.moments import safe_scale
 from ..adapters._classifiers import Logits, fit_estimator_logits, fit_module_logits, join_samples
-from ..adapters._estimators import Estimator
+from ..adapters._libraries import Estimator
 from ..adapters._outputs import check_module
 from ._base import WeightEstimator
 

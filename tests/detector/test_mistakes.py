@@ -1,0 +1,134 @@
+"""A likely mistake gets one warning that names it, and clean data get none."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchcad as tc
+
+from ..helpers import Distance, autoencoder, ignore_floor
+
+
+def warning_of(call, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(*arguments, **options)
+    (only,) = caught
+    assert only.category is tc.ConformalWarning and only.filename == __file__
+    return str(only.message)
+
+
+def detector(*strategy):
+    return tc.ConformalDetector(Distance(), *strategy, seed=0)
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, lambda x: x.numpy(), lambda x: DataLoader(x, 50)])
+def test_another_dtype_and_range(wrap):
+    unit, octets = torch.rand(200, 4), torch.randint(256, (200, 4), dtype=torch.uint8)
+    for before, after in ((unit, octets), (octets, unit), (unit, 255 * unit.double())):
+        own = tc.ConformalDetector(autoencoder()).calibrate(wrap(before))
+        assert "x / 255" in warning_of(own.select, wrap(after))
+    own.select(wrap(torch.rand(200, 4).double()))
+
+
+@pytest.mark.parametrize("strategy", [tc.Split(), tc.CrossValidation(2), tc.DerandomizedSplits(2)])
+def test_nearly_all_beyond_the_calibration(strategy):
+    own = detector(strategy).fit(np.random.randn(500, 30))
+    assert "above all" in warning_of(own.select, np.random.randn(5000, 30) + 5)
+    assert "below all" in warning_of(own.detect, np.random.randn(50, 30) / 100)
+
+
+@pytest.mark.parametrize(
+    "labels", [[0, 1], [False, True], [0.0, 1.0], [1, -1], ["normal", "anomaly"]]
+)
+@pytest.mark.parametrize("wrap", [list, np.array, pd.Series, pd.DataFrame])
+def test_anomalies_in_y(labels, wrap):
+    y = wrap([labels[0]] * 95 + [labels[1]] * 5)
+    assert "marks 5 of 100 rows" in warning_of(detector().fit, np.random.randn(100, 2), y)
+
+
+@pytest.mark.parametrize("width", [1, 2, 8])
+def test_repeated_rows(width):
+    x = np.random.randn(400, width)
+    for repeated in (
+        x.repeat(5, 0),
+        np.r_[x, x],
+        np.r_[x, x[:60]],
+        x[np.random.randint(400, size=400)],
+    ):
+        assert "repeat training rows" in warning_of(detector().fit, repeated)
+    fitted = detector().fit(x)
+    assert "smaller than it looks" in warning_of(fitted.calibrate, (x + 1).repeat(5, 0))
+    for again in (x, torch.tensor(x).float(), DataLoader(torch.tensor(x), 64)):
+        assert "of the calibration rows repeat training" in warning_of(fitted.calibrate, again)
+
+
+def test_repeats_are_found_in_a_sample_of_many_rows_and_in_images():
+    x = np.random.randn(100_000, 3)
+    assert "duplicate" in warning_of(detector().fit, np.r_[x, x])
+    assert "repeat training" in warning_of(detector().fit(x).calibrate, x[-3000:])
+    images = torch.randint(256, (100, 3, 8, 8), dtype=torch.uint8)
+    assert "duplicate" in warning_of(detector().fit, TensorDataset(images.repeat(3, 1, 1, 1)))
+
+
+@pytest.mark.parametrize("strategy", [tc.Split(), tc.CrossValidation(2), tc.JackknifeBootstrap(2)])
+@pytest.mark.parametrize(("length", "stride", "gap"), [(2, 1, 1), (16, 1, 15), (16, 4, 3)])
+def test_shuffled_windows(strategy, length, stride, gap):
+    cut = tc.windows(np.random.randn(600, 3), length, stride)
+    for x in (cut, cut[..., 0], cut.transpose(0, 2, 1), TensorDataset(torch.tensor(cut))):
+        assert f"Split(shuffle=False, gap={gap})" in warning_of(detector(strategy).fit, x)
+    assert "overlapping" in warning_of(detector(strategy).fit, cut.reshape(len(cut), -1))
+    detector(tc.Split(shuffle=False, gap=gap)).fit(cut)
+    detector(strategy).fit(cut[:: gap + 1])
+
+
+CLEAN = {
+    "normal": lambda rng, n: rng.normal(size=(n, 5)),
+    "one column": lambda rng, n: rng.normal(size=(n, 1)).astype("float32"),
+    "heavy tails": lambda rng, n: rng.standard_cauchy((n, 3)),
+    "rounded": lambda rng, n: rng.normal(20, 3, (n, 1)).round(1),
+    "counts": lambda rng, n: rng.poisson(3, (n, 3)),
+    "standardised counts": lambda rng, n: (rng.poisson(3, (n, 2)) - 3) / 3**0.5,
+    "bits": lambda rng, n: rng.random((n, 8)) < 0.5,
+    "one-hot": lambda rng, n: np.eye(40)[rng.integers(40, size=n)],
+    "often idle": lambda rng, n: rng.normal(size=(n, 4)) * (rng.random((n, 1)) < 0.6),
+    "blank margins": lambda rng, n: np.pad(rng.random((n, 3, 3)), ((0, 0), (3, 3), (3, 3))),
+}
+
+
+@ignore_floor
+@pytest.mark.parametrize("name", CLEAN)
+def test_clean_data_stay_quiet(name):
+    for seed in range(40):
+        rng, n = np.random.default_rng(seed), (30, 200, 1500)[seed % 3]
+        train, more, test = (CLEAN[name](rng, size) for size in (n, n, 100))
+        test = test + 20.0 * (np.arange(100) < seed).reshape(-1, *[1] * (test.ndim - 1))
+        y = (None, np.zeros(n), np.ones(n), rng.integers(5, size=n), rng.random(n))[seed % 5]
+        own = tc.ConformalDetector(Distance(), seed=seed).fit(train, y)
+        assert own.select(test).shape == own.calibrate(more).select(test).shape == (100,)
+
+
+@ignore_floor
+@pytest.mark.parametrize("load", [load_digits, load_wine, load_breast_cancer])
+def test_real_tables_stay_quiet(load, rng):
+    first, second, test = np.array_split(rng.permutation(load().data), 3)
+    assert len(detector().fit(first).calibrate(second).select(test)) == len(test)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tc.JackknifeBootstrap(10**9),
+        lambda: tc.DerandomizedSplits(10**9),
+        lambda: tc.CrossValidation(10**9),
+        lambda: detector(tc.CrossValidation.jackknife()).fit(np.broadcast_to(0.0, (10**6, 2))),
+    ],
+)
+def test_absurd_sizes_are_refused(make):
+    with pytest.raises(ValueError, match="100,000"):
+        make()

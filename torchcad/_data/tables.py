@@ -1,0 +1,159 @@
+"""Tables of pandas, polars and pyarrow, whose columns are matched by name."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Hashable, Mapping, Sized
+from functools import cached_property
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.containers import (
+    as_tensor,
+    index_of,
+    is_number_or_missing,
+    is_pandas,
+    table_library,
+    to_numpy,
+)
+from .._base.types import Array
+from .arrays import ArrayRows
+from .samples import Rows, describe_cell
+from .schema import Schema
+from .untouched import PassedRows
+
+if TYPE_CHECKING:
+    Table: TypeAlias = nw.DataFrame[Any]
+
+
+def is_table(x: object) -> bool:
+    if is_pandas(x):
+        return x.ndim == 2
+    return table_library(x) is not None and hasattr(x, "schema")
+
+
+def _wrapped(source: Any) -> Table:
+    if hasattr(source, "collect"):
+        raise TypeError("x must hold its rows, got a lazy table. Pass x.collect().")
+    if type(source).__name__ == "RecordBatch":
+        source = sys.modules["pyarrow"].Table.from_batches([source])
+    return cast("Table", nw.from_native(source, eager_only=True))
+
+
+def column_names(source: object) -> list[Hashable]:
+    # pandas allows a name twice, which narwhals refuses.
+    return list(source.columns if is_pandas(source) else _wrapped(source).columns)
+
+
+def in_fitted_order(source: object, schema: Schema) -> object:
+    order = schema.column_order(column_names(source))
+    return source if order is None else _wrapped(source)[:, order].to_native()
+
+
+def _other_columns(source: object) -> list[int]:
+    """The positions of the columns whose type is not a number's."""
+    if is_pandas(source):
+        return [at for at, dtype in enumerate(source.dtypes) if dtype.kind not in "biuf"]
+    dtypes = _wrapped(source).schema.dtypes()
+    return [at for at, dtype in enumerate(dtypes) if not dtype.is_numeric() and dtype != nw.Boolean]
+
+
+def _first_other_value(source: object, position: int) -> tuple[int, object] | None:
+    """A column's first cell that is no number. Text that reads as one comes last."""
+    column = source.iloc[:, position] if is_pandas(source) else _wrapped(source)[:, position]
+    cells = [(row, x) for row, x in enumerate(column.to_list()) if not is_number_or_missing(x)]
+    unreadable = (x for x in cells if not re.fullmatch(r"\s*[-+]?[\d.]+(e[-+]?\d+)?\s*", str(x[1])))
+    return next(unreadable, cells[0] if cells else None)
+
+
+def table_values(source: object) -> Tensor | Array:
+    """The table as numbers, or an error that names the row, column and value that is none."""
+    names = column_names(source) if (others := _other_columns(source)) else []
+    for position in others:
+        if found := _first_other_value(source, position):
+            cell = describe_cell(found[1], found[0], index_of(source), names[position])
+            raise TypeError(
+                f"x must be numeric, got {cell} "
+                f"(non-numeric columns {[names[at] for at in others[:20]]}). Convert or drop "
+                "them, or pass a scikit-learn Pipeline that encodes them."
+            )
+    return as_tensor(source if is_pandas(source) else _wrapped(source).to_numpy(), "x")
+
+
+class _PassedTable(PassedRows):
+    def __init__(self, source: object, table: object, schema: Schema) -> None:
+        super().__init__(source, schema)
+        self.table, self.length = table, len(cast(Sized, table))
+        schema.see_shape([self.width])
+
+    @cached_property
+    def width(self) -> int:
+        return len(column_names(self.table))
+
+    def numbers(self, index: Tensor) -> Tensor | None:
+        kept = np.delete(table_cells(self._select(index.numpy())), _other_columns(self.table), 1)
+        return torch.from_numpy(kept) if kept.shape[1] else None
+
+    def find_missing(self) -> str | None:
+        values, others = self.numbers(torch.arange(self.length)), set(_other_columns(self.table))
+        if values is None or not len(places := (~values.isfinite()).nonzero()):
+            return None
+        names = [x for at, x in enumerate(column_names(self.table)) if at not in others]
+        row, column = places[0].tolist()
+        return describe_cell(values[row, column].item(), row, self.index, names[column])
+
+    def find_text(self, complaint: str) -> str | None:
+        names = column_names(self.table)
+        for position in _other_columns(self.table) if "convert" in complaint else ():
+            found = _first_other_value(self.table, position)
+            if found and repr(found[1]) in complaint:
+                return describe_cell(found[1], found[0], self.index, names[position])
+        return None
+
+    def _select(self, positions: Array) -> object:
+        if is_pandas(self.table):
+            return self.table.take(positions)
+        return _wrapped(self.table)[positions].to_native()
+
+    def _all_numbers(self, index: Tensor) -> Tensor:
+        return as_tensor(table_values(self._select(index.numpy())), "x")
+
+
+def read_table(source: object, schema: Schema) -> Rows:
+    table = in_fitted_order(source, schema)
+    is_wanted = "tables" in schema.untouched and schema.columns is not None
+    if is_wanted or ("mixed" in schema.untouched and _other_columns(table)):
+        return _PassedTable(source, table, schema)
+    return ArrayRows(source, schema, table_values(table))
+
+
+def table_of_one_row(cells: dict[Hashable, object], schema: Schema) -> object:
+    """One sample's named cells as a batch: a table if the model reads tables, else numbers."""
+    if "tables" in schema.untouched or not all(map(is_number_or_missing, cells.values())):
+        return table_of({name: [cell] for name, cell in cells.items()})
+    values = list(cells.values())
+    order = schema.column_order(list(cells)) or range(len(values))
+    return as_tensor([[values[position] for position in order]], "sample")
+
+
+def table_of(columns: Mapping[Any, object]) -> object:
+    """A table of a library that the caller uses."""
+    library = next((x for x in ("pandas", "polars", "pyarrow") if x in sys.modules), "pandas")
+    return nw.from_dict(columns, backend=import_module(library)).to_native()
+
+
+def table_cells(source: object) -> Array:
+    """The table as a float array, in which columns of other types are missing."""
+    others, names = set(_other_columns(source)), column_names(source)
+    kept = [position for position in range(len(names)) if position not in others]
+    cells = np.full((len(cast(Sized, source)), len(names)), np.nan)
+    if kept:
+        part = source.iloc[:, kept] if is_pandas(source) else _wrapped(source)[:, kept].to_native()
+        cells[:, kept] = to_numpy(as_tensor(table_values(part), "x"))
+    return cells

@@ -1,0 +1,101 @@
+"""Reading a calibration by its rows, and dropping some of them."""
+
+from dataclasses import replace
+from typing import cast
+
+from torch import Tensor
+
+from .._base.numerics import to_device
+from .._kernels.blocks import unsort
+from ..adapters._ensemble import Ensemble
+from ..layer import Calibration
+from ..layer._labels import Labels
+from ..layer._names import Names
+from ..resampling._calibration import HeldOutScores
+from ._state import FittedState, calibrated_state
+from ._suspects import CalibrationRows
+
+
+def known_rows(state: FittedState) -> tuple[CalibrationRows, Tensor]:
+    """The calibration rows and their scores, in one order."""
+    scores = state.layer.calibration.unsorted_scores
+    if state.rows is None or scores is None or scores.numel() != len(state.rows.names):
+        raise ValueError(
+            "this calibration does not know which row had which score: it was read in a random "
+            "order, made by the Lightning callback, or stored by release 0.1. Call calibrate(x) "
+            "or fit(x) again, on data that keeps its order."
+        )
+    return state.rows, scores
+
+
+def group_codes(calibration: Calibration) -> Tensor:
+    """Each calibration row's group, in the order that the scores were given in."""
+    keys, base = calibration.buffers.group_keys, calibration.size + 1
+    return unsort(
+        unsort(keys // base, keys % base), cast(Tensor, calibration.order).to(keys.device)
+    )
+
+
+def _group_labels(calibration: Calibration) -> Labels | None:
+    if calibration.groups is None:
+        return None
+    if calibration.group_names:
+        return Names(list(calibration.group_names), group_codes(calibration).cpu())
+    return calibration.buffers.group_labels[group_codes(calibration)]
+
+
+def stretch_of(state: FittedState, purpose: str) -> Tensor:
+    """The calibration scores in time order, if they are those of one unbroken stretch."""
+    state.refuse_weights(purpose)
+    state.refuse_subjects(purpose)
+    if state.layer.calibration.groups is not None:
+        raise ValueError(f"{purpose} cannot be used with groups: a series has one calibration")
+    rows, scores = known_rows(state)
+    if not rows.is_in_sequence:
+        raise ValueError(
+            f"{purpose} needs calibration rows that follow each other in time, but these were "
+            "drawn at random. Fit with Split(shuffle=False, gap=...), or calibrate on a stretch."
+        )
+    return scores
+
+
+def without_rows(state: FittedState, names: object) -> FittedState:
+    (rows, scores), calibration, scorer = known_rows(state), state.layer.calibration, state.scorer
+    is_gone, groups, embedded = rows.mark(names), _group_labels(calibration), state.embedded
+    if scores.dim() > 1:
+        is_gone = is_gone if rows.is_dropped is None else is_gone | rows.is_dropped
+    if is_gone.view(scores.shape).all(-1).any():
+        raise ValueError("rows are all the calibration rows that are left; at least one must stay")
+    if scores.dim() > 1:
+        scores = scores.where(
+            ~is_gone.view(scores.shape).to(scores.device), scores.amin(-1, keepdim=True)
+        )
+        rows = replace(rows, is_dropped=is_gone)
+    else:
+        kept = (~is_gone).nonzero().squeeze(-1)
+        rows, groups = rows.keeping(kept), None if groups is None else groups[kept]
+        if embedded is not None:
+            sorted_at = scores.argsort(stable=True).argsort()[kept.to(scores.device)]
+            embedded = embedded[sorted_at.to(embedded.device)]
+        if rows.folds is not None:
+            scorer = Ensemble(
+                scorer.members, "paired", to_device(rows.folds.table(), scores.device)
+            )
+        scores = (
+            scores[kept.to(scores.device)]
+            if rows.folds is None
+            else to_device(rows.folds.calibration(), scores.device)
+        )
+    state.guard.check()
+    held_out = HeldOutScores(scores, embedded, calibration.origin, groups)
+    return calibrated_state(
+        state.setup,
+        scorer,
+        held_out,
+        state.schema,
+        state.seeds,
+        owns_models=state.owns_models,
+        rows=rows,
+        by_subject=state.by_subject,
+        columns=state.columns,
+    )

@@ -1,0 +1,36 @@
+"""What a detector remembers of the calibration rows' columns, to say later which of them moved."""
+
+from typing import cast
+
+from .._base.types import Record
+from .._data.batches import Batch, UntouchedRows, find_input
+from .._data.tables import is_table, table_cells
+from ..diagnosis._columns import ColumnSample, ColumnSummary
+
+
+def show_columns(sample: ColumnSample, batch: Batch) -> None:
+    if isinstance(batch, UntouchedRows):
+        rows = batch.read()
+        sample.add(table_cells(rows) if is_table(rows) else None)
+    else:
+        sample.add(find_input(batch))
+
+
+class CalibrationColumns:
+    """Holds a sample of the rows until their summary is first asked for, which few calls do."""
+
+    def __init__(self, summary: ColumnSummary | None = None) -> None:
+        self._known: ColumnSummary | ColumnSample | None = summary or ColumnSample()
+        self.n_rows: int | None = None  # how many different ones were shown
+
+    def see(self, batch: Batch) -> None:
+        show_columns(cast(ColumnSample, self._known), batch)
+
+    @property
+    def summary(self) -> ColumnSummary | None:
+        if isinstance(known := self._known, ColumnSample):
+            known = self._known = known.summary(self.n_rows)
+        return known
+
+    def __getstate__(self) -> Record:
+        return {"_known": self.summary, "n_rows": self.n_rows}  # no rows go into a pickle
