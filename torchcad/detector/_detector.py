@@ -111,6 +111,11 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             self._state = None
         return self
 
+    def __sklearn_tags__(self) -> object:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
 
@@ -137,6 +142,14 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
     @property
     def layer_(self) -> ConformalLayer:
         return self.state_.layer
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of columns, if samples are flat."""
+        shape = self.state_.schema.shape
+        if shape is None or len(shape) != 1 or shape[0] is None:
+            raise AttributeError("n_features_in_ is defined for flat samples only")
+        return shape[0]
 
     @property
     def models_(self) -> list[Any]:

@@ -48,8 +48,10 @@ def fit_strategy(
     """``codes`` are the units' groups. ``also`` sees held-out batches, about one pass of them."""
     n = len(rows) if subjects is None else subjects.count
     if n < 2:
-        unit = "samples" if subjects is None else "subjects"
-        raise ValueError(f"x must have {unit} for both training and calibration, got {n}")
+        unit = "sample" if subjects is None else "subject"
+        raise ValueError(
+            f"x must have {unit}s for both training and calibration, got {n} {unit}(s)"
+        )
     # Splits are made as they are needed: a jackknife's would take n squared indices at once.
     n_models, splits = strategy.n_splits(n), strategy.split(n, codes, seeded(seeds.seed("split")))
     if n_models is None:
