@@ -23,6 +23,13 @@ def watched(module, device="cpu"):
     return detector
 
 
+@pytest.fixture(autouse=True, params=["host", "device"])
+def route(request, monkeypatch):
+    """An accelerator's comparison is plain torch, so it runs on the CPU too."""
+    if request.param == "device":
+        monkeypatch.setattr(guard, "_HostComparison", vars(guard)["_DeviceComparison"])
+
+
 def step(**options):
     def change(module):
         module[2].weight.grad = torch.ones_like(module[2].weight)
