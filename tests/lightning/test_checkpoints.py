@@ -159,3 +159,12 @@ def test_a_root_on_another_file_system(enable_checkpointing, tmp_path, monkeypat
     assert callback.checkpoint_path.startswith(path.removesuffix(".ckpt") + "-")
     assert not list(tmp_path.iterdir())
     fsspec.filesystem("memory").rm(tmp_path.name, recursive=True)
+
+
+def test_suspects_and_diagnosis_survive_the_file(tmp_path):
+    first = calibrated(tmp_path, Scaled())
+    shifted = TEST + torch.tensor([0, 0, 50, 0])
+    for detector in (first.detector, restored(tmp_path, Scaled(), first.checkpoint_path).detector):
+        assert_equal(detector.suspects(3), CALIBRATION[:, 0].topk(3).indices)
+        assert str(detector.diagnose(shifted)) == str(first.detector.diagnose(shifted))
+        assert detector.state_.columns.summary is not None

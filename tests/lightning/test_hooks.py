@@ -295,3 +295,18 @@ def test_a_pickled_callback_goes_on(run, callback, tmp_path):
     twin.calibration_data = None
     trainer(tmp_path, twin).predict(twin.detector.models_[0], loader(TEST))
     assert twin.result.p_values.tolist() == P_VALUES
+
+
+def test_a_score_that_needs_gradients(run, callback):
+    def slope(module, batch):
+        x = batch[0].clone().requires_grad_()
+        return torch.autograd.grad(x[:, 0].square().sum(), x)[0][:, 0]
+
+    callback.score = slope
+    run.predict(Model(), loader(TEST))
+    assert callback.result.p_values.tolist() == P_VALUES
+
+
+def test_test_data_on_another_scale_warns(run):
+    with pytest.warns(ConformalWarning, match="scores above all 99"):
+        run.predict(Scaled(), loader(TEST + 100))

@@ -8,6 +8,7 @@ import threading
 import zipfile
 
 import fsspec
+import pandas as pd
 import pytest
 import torch
 
@@ -153,3 +154,16 @@ def test_urls(detector, tmp_path, monkeypatch):
         assert_equal(loaded.layer_.calibration_scores, detector.layer_.calibration_scores)
     assert list(tmp_path.iterdir()) == [tmp_path / "file"]
     fsspec.filesystem("memory").rm(tmp_path.name, recursive=True)
+
+
+def test_format_1_with_its_optional_keys_opens():
+    """y = x / 2 on columns named by two dates, calibrated on rows (k, k) labelled "1" to "9"."""
+    path, module = ROOT / "tests/fixtures/format_1_optional.pt", torch.nn.Linear(2, 2, bias=False)
+    assert {"checksums", "signatures"} <= torch.load(path)["torchcad"].keys()
+    detector = tc.load(path, module=module)
+    x = pd.DataFrame({day: [0, 4.5, 20] for day in pd.date_range("2024-01-01", periods=2)[::-1]})
+    assert detector.compute_p_values(x).tolist() == [1, 0.6, 0.1]
+    assert list(detector.suspects(2)) == ["9", "8"]
+    module.forward = lambda x: x / 3
+    with pytest.raises(ValueError, match="other scores"):
+        tc.load(path, module=module)

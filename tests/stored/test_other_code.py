@@ -1,5 +1,6 @@
 """A calibration is not loaded under another score, and always under its own."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -167,3 +168,27 @@ def described():
 def test_descriptions_are_equal_in_another_process():
     program = "from tests.stored.test_other_code import described; print(described())"
     assert run_python("-c", program).strip() == described()
+
+
+def test_a_model_that_is_flat_far_from_its_data(path):
+    def near(module, x):
+        return (x[:, 0] - 5e4).clamp(min=0)
+
+    save(path, near, 1e5 + X)
+    with pytest.raises(ValueError, match="other scores"):
+        tc.load(path, module=autoencoder(), score=lambda m, x: 2 * near(m, x))
+
+
+def test_saving_leaves_another_threads_draws_alone(path):
+    def noisy(module, x):
+        draws.append(other.submit(torch.rand, ()).result())
+        return error(module, x) + torch.rand(len(x))
+
+    with ThreadPoolExecutor(1) as other:
+        draws = []
+        detector = save(path, noisy)
+        draws.clear()
+        torch.manual_seed(1)
+        detector.save(path)
+    torch.manual_seed(1)
+    assert len(draws) > 3 and draws == [torch.rand(()) for _ in draws]

@@ -17,12 +17,10 @@ _DIRECTORY_FLAG = 0x10
 
 def write_record(record: Record, path: FilePath, beside: Record | None = None) -> None:
     """Write a detector's ``record``, and ``beside`` it the entries of a Lightning checkpoint."""
-    write_atomically({RECORD_KEY: record} | (beside or {}), path)
+    write_atomically({RECORD_KEY: with_checksums(record, beside)} | (beside or {}), path)
 
 
-def write_atomically(content: Record, path: FilePath) -> None:
-    if RECORD_KEY in content:
-        content = content | {RECORD_KEY: with_checksums(content[RECORD_KEY], _beside(content))}
+def write_atomically(content: object, path: FilePath) -> None:
     try:
         storage.replace(path, lambda file: torch.save(content, file))
     except RuntimeError as error:  # torch's word for a failed write

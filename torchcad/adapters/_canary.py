@@ -20,7 +20,7 @@ from .._base.warnings import warn
 from .._data.batches import Batch, BatchFunction, find_input, map_columns
 from .._data.schema import Schema
 from .._run.modules import module_dtype, reads_tokens
-from .._run.randomness import seeded_globals
+from .._run.randomness import Source, apart_from_other_threads, seeded_globals
 from ._description import describe
 from ._hooked import TRANSFER_HOOKS, HookedScorer
 from ._scorer import ModelScorer
@@ -43,6 +43,7 @@ class Subject:
     methods: tuple[str, ...] = ()
     is_half_precision: bool = False
     real: Batch = field(default=None, repr=False)
+    sources: tuple[Source, ...] | None = None  # the global generators that it draws from, if known
 
     @property
     def arithmetic(self) -> list[str]:
@@ -61,7 +62,9 @@ def subject_of(scorer: ModelScorer, schema: Schema, real: Batch = None) -> Subje
         roots["datamodule"] = scorer.setup.datamodule
         methods = TRANSFER_HOOKS + ("anomaly_score",) * scorer.setup.uses_anomaly_score
         is_half |= not scorer.setup.precision.startswith(("32", "64"))
-    return Subject(scorer.scoring, scorer.device, schema, roots, methods, is_half, real)
+    return Subject(
+        scorer.scoring, scorer.device, schema, roots, methods, is_half, real, scorer.sources
+    )
 
 
 def _sample_shape(subject: Subject) -> list[int] | None:
@@ -82,8 +85,17 @@ def _batches(subject: Subject, shape: list[int] | None) -> dict[str, Batch]:
     # On an accelerator, a value outside a kernel's range can end the process.
     if subject.device.type == "cpu":
         samples |= {"signed": 8 * unit - 4, "wide": 2000 * unit - 1000}
+        # Where the real samples lie, if that is elsewhere: a model may be flat far from them.
+        if 0 < (scale := subject.schema.scale) < math.inf and not 0.5 <= scale <= 8:
+            samples["scaled"] = scale * (1 - unit.square() / 2)
     conform = replace(subject.schema, shape=None, is_frozen=True).conform  # only to pack them
     return real | {name: conform(x, has_fixed_shape=False) for name, x in samples.items()}
+
+
+def _seeded(subject: Subject, seed: int) -> AbstractContextManager[None]:
+    if subject.sources is None:
+        return seeded_globals(seed, subject.device)
+    return apart_from_other_threads(seed if subject.sources else None, subject.sources)
 
 
 def _run(subject: Subject, batch: Batch, seed: int = 0, nudge: int = 0) -> Tensor | None:
@@ -93,7 +105,7 @@ def _run(subject: Subject, batch: Batch, seed: int = 0, nudge: int = 0) -> Tenso
         return column * (1 + nudge * _NUDGE) if column.is_floating_point() else column.clone()
 
     try:
-        with seeded_globals(seed, subject.device), subject.scoring() as score:
+        with _seeded(subject, seed), subject.scoring() as score:
             scores = score(map_columns(nudged, batch)).detach().cpu().double()
     except Exception:  # it need not work on arbitrary numbers
         return None
@@ -125,6 +137,7 @@ def signature_of(subject: Subject) -> Record:
         "shape": shape,
         "probes": {name: probe for name, probe in measured.items() if probe is not None},
         "arithmetic": subject.arithmetic,
+        "sources": subject.sources,
         "settings": description.settings,
         "code": description.code,
         "python": sys.implementation.cache_tag,
@@ -171,13 +184,16 @@ class Comparison(NamedTuple):
 
 def compare_scores(signature: Record, subject: Subject, limit: int | None = None) -> Comparison:
     """On at most ``limit`` of the signature's batches."""
+    subject = replace(subject, sources=signature.get("sources"))  # to draw as it did then
     is_same_arithmetic = signature["arithmetic"] == subject.arithmetic
     is_tight = is_same_arithmetic and subject.device.type == "cpu" and not subject.is_half_precision
     batches, is_scored = _batches(subject, signature["shape"]), False
     has_failed = False
     for name in [name for name in signature["probes"] if name in batches][:limit]:
         probe = signature["probes"][name]
-        if (probe["draws"] and not is_same_arithmetic) or (name == "wide" and not is_tight):
+        if (probe["draws"] and not is_same_arithmetic) or (
+            name in ("wide", "scaled") and not is_tight
+        ):
             continue
         if (found := _run(subject, batches[name])) is None:
             has_failed = True
@@ -227,15 +243,8 @@ def _report(comparison: Comparison) -> None:
         )
 
 
-def canary_scores(scorer: ModelScorer, schema: Schema) -> Tensor | None:
-    """What files of release 0.1 hold in place of a signature."""
-    if not scorer.is_network or schema.shape is None or None in schema.shape:
-        return None
-    subject = subject_of(scorer, schema)
-    return _run(subject, _batches(subject, _sample_shape(subject))["unit"])
-
-
 def check_canary(saved: Tensor | None, scorer: ModelScorer, schema: Schema) -> None:
+    """Files of release 0.1 hold the scores of one batch in place of a signature."""
     if saved is not None:
         probe = {"scores": saved, "spread": 0.0, "draws": False}
         signature = {"probes": {"unit": probe}, "arithmetic": None, "shape": schema.shape}

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._data.batches import Batch, Column, batch_length, map_columns
+from .._data.batches import Batch, Column, map_columns
 from .._run.modules import BatchMover, autocast_as
 from ._detectors import ModuleDetector
-from ._outputs import as_scores, score_or_reconstruction
+from ._outputs import score_or_reconstruction
 from ._torch_scorer import ScoreFunction, TorchScorer
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -119,8 +119,6 @@ class HookedDetector(ModuleDetector):
 
 
 class HookedScorer(TorchScorer):
-    observer: Callable[[Batch], None] | None = None  # sees each batch before the transfer hooks
-
     def __init__(
         self,
         module: nn.Module,
@@ -164,18 +162,12 @@ class HookedScorer(TorchScorer):
 
     def _batch_function(self) -> Callable[[Batch], object]:
         score = self._transferred_function()
-
-        def transfer_and_score(batch: Batch) -> object:
-            if self.observer is not None:
-                self.observer(batch)
-            return score(self._transfer(batch))
-
-        return transfer_and_score
+        return lambda batch: score(self._transfer(batch))
 
     def score_transferred(self, batch: object) -> Tensor:
         """Score a batch that the trainer has put through the transfer hooks already."""
         with self._frozen():
-            return as_scores(self._transferred_function()(batch), batch_length(batch))
+            return self._scores_with(self._transferred_function(), batch)
 
     def score_fetched(self, batch: object, dataloader_idx: int) -> Tensor:
         """Score a batch as its loader gave it."""

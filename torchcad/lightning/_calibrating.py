@@ -1,26 +1,34 @@
 """Building a calibrated detector from a Trainer's module, on one rank or many."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import FunctionType
 from typing import cast
 
 import torch
 import torch.distributed as dist
+from torch.utils.data import DataLoader
 
 from .._base.lightning_internals import active_datamodule
 from .._base.numerics import CPU
 from .._base.seeds import SeedSequence, derive_seed, draw_seed
 from .._data.batches import Batch, batch_length, take_rows
+from .._data.inspection import raise_with_bad_cell
+from .._data.loaders import reorders
 from .._data.reading import read_calibration_samples
 from .._data.schema import Schema
-from .._run.batching import RunOptions
+from .._run.batching import RunOptions, both
 from .._run.randomness import seeded_globals
 from ..adapters._description import describe
 from ..adapters._hooked import TRANSFER_HOOKS, HookedDetector, overrides
+from ..adapters._mistakes import CalibrationData
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector
+from ..detector._columns import CalibrationColumns
+from ..detector._inputs import read_inputs
 from ..detector._setup import Setup
 from ..detector._state import FittedState, calibrated_state
+from ..detector._suspects import calibration_rows
 from ..distributed._collectives import agreement, gather_shards
 from ..resampling._calibration import HeldOutScores, calibrate
 from ..scoring import Estimation
@@ -35,6 +43,17 @@ def on_all_ranks(trainer: Trainer) -> AbstractContextManager[object]:
     return (
         agreement(trainer.strategy.root_device, None) if trainer.world_size > 1 else nullcontext()
     )
+
+
+@contextmanager
+def left_on_its_device(module: LightningModule) -> Iterator[None]:
+    """Scoring brings the module back to the accelerator that the trainer has released."""
+    device = module.device
+    try:
+        yield
+    finally:
+        if module.device != device:
+            module.to(device)
 
 
 def share_buffers(trainer: Trainer, module: LightningModule) -> None:
@@ -136,9 +155,24 @@ def calibrate_on_all_ranks(
         samples = read_calibration_samples(data, schema, in_order=False)
         if trainer.world_size > 1:
             samples = samples.shard(trainer.global_rank, trainer.world_size)
-        held_out = calibrate(
-            scorer.with_learned(observer=keep), samples, RunOptions(progress=False), None
-        )
-    if trainer.world_size > 1:
+        seen, columns = CalibrationData(samples), CalibrationColumns()
+        also = both(keep, both(seen.see, columns.see))
+        try:
+            held_out = calibrate(scorer, samples, RunOptions(progress=False), None, also=also)
+        except (ValueError, TypeError) as error:
+            raise_with_bad_cell(error, samples)
+            raise
+        seen.warn_of_repeats(None, may_repeat=False)
+    real = next(iter(kept), None)
+    if trainer.world_size > 1:  # each rank has seen only its own rows
         held_out = HeldOutScores(torch.cat(gather_shards(held_out.scores, None)))
-    return calibrated_state(setup, scorer, held_out, schema, seeds), next(iter(kept), None)
+        return calibrated_state(setup, scorer, held_out, schema, seeds), real
+    inputs, units = (
+        read_inputs(samples, None, None, setup.subject_score),
+        torch.arange(len(held_out.scores)),
+    )
+    is_stretch = not (isinstance(data, DataLoader) and reorders(data))
+    rows = calibration_rows(inputs, units, is_stretch) if samples.keeps_order else None
+    return calibrated_state(
+        setup, scorer, held_out, schema, seeds, rows=rows, columns=columns
+    ), real

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._base.seeds import SeedSequence
 from .._base.types import Record
 from .._base.warnings import warn
 from .._data.batches import Batch
@@ -24,9 +23,8 @@ from ..adapters._canary import (
     without_real_samples,
 )
 from ..detector import ConformalDetector
-from ..detector._setup import setup_of
+from ..detector._setup import Setup, setup_of
 from ..detector._state import FittedState
-from ..layer import ConformalLayer
 from ._calibrating import calibrate_on_all_ranks, hooked_of, recipe
 from ._data import layout_of
 from ._packages import Trainer
@@ -67,7 +65,14 @@ class Calibrated:
 
     def state_dict(self) -> Record:
         state, encode = self.detector.state_, Encoder({})
+        summary = state.columns and state.columns.summary
+        optional = {
+            "members": [{"sources": state.scorer.members[0].sources}],
+            "rows": state.rows and state.rows.to_record(),
+            "columns": summary and summary._asdict(),
+        }
         stored = {
+            "optional": encode(optional),
             "layer": {name: value.cpu() for name, value in state.layer.state_dict().items()},
             "schema": {name: encode(value) for name, value in asdict(state.schema).items()},
             "recipe": self.recipe,
@@ -83,9 +88,19 @@ class _Candidate(NamedTuple):
     known: Calibrated | None = None
 
 
+def _decoded(value: object) -> Any:
+    return Decoder({}, [], {}, trust=False)(value)
+
+
 def _schema(state: Record) -> Schema:
-    decode = Decoder({}, [], {}, trust=False)
-    return Schema(**{name: decode(value) for name, value in state["schema"].items()})
+    return Schema(**{name: _decoded(value) for name, value in state["schema"].items()})
+
+
+def _fitted(state: Record, setup: Setup) -> FittedState:
+    record: Record = {"members": [{}], "folds": None, "embedded": None, "draws": {}}
+    record |= {"layer": state["layer"], "schema": asdict(_schema(state))}
+    fitted = FittedState.from_record(record | (_decoded(state.get("optional")) or {}), setup)
+    return replace(fitted, owns_models=False)
 
 
 class Calibrations:
@@ -181,13 +196,8 @@ def _revived(
     if known and is_same and hooked_of(known.detector).module is hooked_of(detector).module:
         revived = known
     else:
-        state, setup = candidate.state(), setup_of(detector)
-        scorer = setup.scorer(trained=True)
-        layer = ConformalLayer(setup.estimation).to(scorer.device)
-        layer.load_state_dict(state["layer"])
-        detector.state_ = FittedState(
-            setup, scorer, layer, _schema(state), SeedSequence(setup.seed)
-        )
+        state = candidate.state()
+        detector.state_ = _fitted(state, setup_of(detector))
         revived = (
             replace(known, detector=detector)
             if known

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Literal, TypeAlias, cast
 
@@ -19,12 +19,11 @@ from .._format.digest import is_intact
 from ..adapters._canary import without_real_samples
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector, ConformalResult
-from ..detector._result import presented
-from ..layer._batch import Procedure, read_batch
 from ..scoring import Estimation, resolve_estimation
 from ._calibrating import (
     bound_values,
     check_same_hooks,
+    left_on_its_device,
     on_all_ranks,
     score_name,
     share_buffers,
@@ -193,7 +192,7 @@ class ConformalCallback(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Resuming a finished run skips on_train_end, and the module's own hook runs after ours.
-        with _left_on_its_device(pl_module):
+        with left_on_its_device(pl_module):
             if self._calibrations.current is None:
                 self.on_train_end(trainer, pl_module)
             else:
@@ -232,7 +231,8 @@ class ConformalCallback(Callback):
     ) -> None:
         self._after_last_hook(trainer, pl_module).score_next()
 
-    on_test_batch_start, on_test_batch_end = on_predict_batch_start, on_predict_batch_end
+    on_test_batch_start = on_predict_batch_start
+    on_test_batch_end = on_predict_batch_end
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         pl_module.log_dict(self._select(trainer, pl_module), reduce_fx="max")
@@ -291,7 +291,7 @@ class ConformalCallback(Callback):
         return chosen
 
     def _settle(self, module: LightningModule) -> None:
-        with _left_on_its_device(module):
+        with left_on_its_device(module):
             self._calibrations.settle()
         if (current := self._calibrations.current) is not None:
             self._checkpoint_path = current.path or self._checkpoint_path
@@ -349,31 +349,16 @@ class ConformalCallback(Callback):
 
     def _select(self, trainer: Trainer, module: LightningModule) -> dict[str, float]:
         run, self._run = self._after_last_hook(trainer, module), None
-        state, results = cast(Calibrated, run.calibrated).detector.state_, []
-        for scores in run.scores():
-            batch = read_batch(state.layer.calibration, state.with_ties(scores))
-            result = presented(state.decide(batch, Procedure(self.alpha)), lambda values: values)
-            results.append(cast(_Result, result))
+        results = run.results(self.alpha)
         self._result = results[0] if len(results) == 1 else results
         run.warn_if_incomplete()
         n_selected = sum(int(result.selected.sum()) for result in results)
-        size = state.layer.calibration.size
+        size = self.detector.layer_.calibration.size
         return self._metrics(trainer, calibration_size=size, n_selected=n_selected)
 
     def _metrics(self, trainer: Trainer, **values: int) -> dict[str, float]:
         prefix = f"conformal{len(self._peers_before(trainer)) or ''}"
         return {f"{prefix}/{name}": float(value) for name, value in values.items()}
-
-
-@contextmanager
-def _left_on_its_device(module: LightningModule) -> Iterator[None]:
-    """Scoring brings the module back to the accelerator that the trainer has released."""
-    device = module.device
-    try:
-        yield
-    finally:
-        if module.device != device:
-            module.to(device)
 
 
 def _log(trainer: Trainer, metrics: dict[str, float]) -> None:

@@ -19,6 +19,9 @@ from .._data.loaders import check_keeps_order, is_indexed
 from ..adapters._canary import Comparison, compare_scores
 from ..adapters._description import Description, describe
 from ..adapters._hooked import HookedScorer
+from ..detector._mistakes import warn_if_beyond
+from ..detector._result import ConformalResult, presented
+from ..layer._batch import Procedure, read_batch
 from ._calibrating import on_all_ranks
 from ._calibrations import Calibrated
 from ._data import Collected, copy_of, in_dataset_order, layout_of, loaders_of
@@ -100,7 +103,17 @@ class Run:
             is_last |= len(collected.batch_sizes) == self._limits[position]
         self._check(is_due=is_due or is_last, with_weights=is_last)
 
-    def scores(self) -> list[Tensor]:
+    def results(self, alpha: float) -> list[ConformalResult[Tensor]]:
+        """One selection a loader."""
+        state, results = cast(Calibrated, self.calibrated).detector.state_, []
+        with state.seeds.undone_on_error():
+            for scores in self._scores():
+                warn_if_beyond(state.layer.calibration, scores)
+                batch = read_batch(state.layer.calibration, state.with_ties(scores))
+                results.append(presented(state.decide(batch, Procedure(alpha)), lambda x: x))
+        return cast("list[ConformalResult[Tensor]]", results)
+
+    def _scores(self) -> list[Tensor]:
         """Each loader's, over all ranks."""
         calibrated = cast(Calibrated, self.calibrated)
         with on_all_ranks(self._trainer):
