@@ -229,6 +229,26 @@ def test_a_quantized_module(reload):
     reload(detector, module=make())
 
 
+@pytest.mark.filterwarnings("ignore:.*(deprecated|not supported)")
+@pytest.mark.parametrize(
+    "convert",
+    [
+        torch.jit.script,
+        lambda module: torch.jit.trace(module, X),
+        torch.fx.symbolic_trace,
+        lambda module: nn.Sequential(torch.compile(module, backend="eager")),
+    ],
+    ids=["scripted", "traced", "fx", "compiled inside"],
+)
+def test_converted_modules(convert, reload):
+    def make():
+        module = nn.Sequential(autoencoder(), nn.LayerNorm(4))
+        module[0].register_buffer("unused", torch.randn(2))
+        return convert(module)
+
+    reload(tc.ConformalDetector(make()).calibrate(X), module=make())
+
+
 def test_weights_saved_apart_do_not_load_into_tied_ones(tmp_path):
     apart = nn.Sequential(nn.Linear(4, 4), nn.Tanh(), nn.Linear(4, 4))
     tc.ConformalDetector(apart).calibrate(X).save(tmp_path / "file")

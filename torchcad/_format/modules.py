@@ -3,6 +3,7 @@
 import copy
 from collections import defaultdict
 from contextlib import ExitStack, suppress
+from functools import reduce
 
 import numpy as np
 import torch
@@ -58,8 +59,8 @@ def _state(module: nn.Module) -> Record:
 
 
 def _owner(module: nn.Module, name: str) -> tuple[nn.Module, str]:
-    path, _, own_name = name.rpartition(".")
-    return uncompiled(uncompiled(module).get_submodule(path)), own_name
+    *path, own_name = name.split(".")  # scripted modules have no get_submodule
+    return uncompiled(reduce(getattr, path, module)), own_name
 
 
 def describe_module(module: nn.Module) -> Record:
@@ -211,7 +212,7 @@ def _attribute(module: nn.Module, name: str) -> object:
         owner, own_name = _owner(module, plain_name(name))
     except AttributeError:
         return None
-    return vars(owner).get(own_name)
+    return vars(owner).get(own_name) if isinstance(owner, nn.Module) else None
 
 
 def set_attributes(module: nn.Module, attributes: Record, undo: ExitStack) -> None:
