@@ -87,7 +87,7 @@ def _verdict(case: Case, whole: Comparison, findings: tuple[Finding, ...], n_sel
         text = "Nothing looks wrong, and no row stands out clearly from normal data."
         fewest = 1 if case.floors is None else float(case.floors.min()) * ranking.m / case.level
         if fewest > 1:
-            text += f" Fewer than {math.ceil(fewest):,} anomalies would go unreported, though."
+            text += f" With this calibration it takes {math.ceil(fewest):,} such rows to select any."
         return text
     own, tests = ranking.shares(depths)
     extra = (tests - own)[z.argmax()] * ranking.m

@@ -143,7 +143,8 @@ def _finding(case: Case, part: Comparison, count: int, sign: str) -> Finding:
     cures = {
         "detector": (
             f"Inspect the rows `{call}`, and pass those that are anomalies to "
-            "`detector.drop_calibration_rows(rows)`."
+            "`detector.drop_calibration_rows(rows)`. If the model was trained on such rows too, "
+            "fitting again without them helps more."
         ),
         "layer": (
             f"Inspect the {budget:,} highest, and call `layer.calibrate(scores)` without those "

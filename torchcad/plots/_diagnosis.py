@@ -28,8 +28,8 @@ def plot_diagnosis(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
 
     ax = labelled_axes(ax, "share of the calibration above a score", "share of the batch above it")
     ax.set(xscale="logit", yscale="logit", xlim=(edge, 1 - edge), ylim=(edge, 1 - edge))
-    spread = 3 * np.sqrt((1 / n + 1 / m) / (grid * (1 - grid))).clip(max=10)
-    band = (1 / (1 + (1 - grid) / grid * np.exp(side * spread)) for side in (1, -1))
+    spread = 3 * np.sqrt((1 / n + 1 / m) * grid * (1 - grid))
+    band = ((grid + side * spread).clip(edge, 1 - edge) for side in (-1, 1))
     ax.fill_between(grid, *band, color="0.92", label="normal data, roughly")
     ax.plot(grid, grid, color="0.6", linewidth=1)
     ax.plot(own, tests, label=f"this batch: {diagnosis.n_selected:,} of {m:,} selected")
