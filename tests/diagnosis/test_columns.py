@@ -31,6 +31,7 @@ def test_the_summary_holds_true_shares_and_no_row():
     summary = sampled(x).summary()
     assert_equal(summary.shares, (x.T[:, None] <= summary.cuts[..., None]).float().mean(-1))
     assert torch.cdist(x, summary.cuts.T).min() > 0.01
+    assert len(summary.distances) == 1000 and len(sampled(x).summary(300).distances) == 300
     assert sampled(x[:19]).summary() is None
 
 

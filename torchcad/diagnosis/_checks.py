@@ -10,7 +10,7 @@ import numpy as np
 
 from ._columns import Columns
 from ._comparison import Case, Comparison, each_group, whole_batch
-from ._contamination import find_contamination
+from ._contamination import find_contamination, find_learned
 from ._dependence import find_dependence
 from ._report import Diagnosis, Finding, counted
 from ._resolution import find_hidden, find_too_small, rounded_up
@@ -52,6 +52,11 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
         changed = moved_columns(case, ranks, columns, min(slack, 0.1))
     shift = shift_finding(case, remaining, changed) if remaining or changed else None
 
+    # With groups or weights, a part of the normal data may grow in the batch and do no harm.
+    is_plain = case.codes is None and case.weights is None
+    if columns and is_plain and not (ties or polarity or contamination or shift):
+        contamination = find_learned(case, columns, redundancy)
+
     resolution = None
     if not (ties or polarity or contamination or remaining):
         resolution = _located(partial(find_hidden, case), distances, groups)
@@ -87,7 +92,7 @@ def _verdict(case: Case, whole: Comparison, findings: tuple[Finding, ...], n_sel
         text = "Nothing looks wrong, and no row stands out clearly from normal data."
         fewest = 1 if case.floors is None else float(case.floors.min()) * ranking.m / case.level
         if fewest > 1:
-            text += f" With this calibration it takes {math.ceil(fewest):,} such rows to select any."
+            text += f" With this calibration it takes {math.ceil(fewest):,} to select any."
         return text
     own, tests = ranking.shares(depths)
     extra = (tests - own)[z.argmax()] * ranking.m

@@ -24,12 +24,12 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class ColumnSummary(NamedTuple):
-    """Eleven quantiles of each column. These names are part of the saved format."""
+    """Eleven quantiles a column, and one number a row. The names are part of the saved format."""
 
     cuts: Tensor
     shares: Tensor
     shape: Tensor  # of one sample
-    size: Tensor  # the number of rows that the quantiles are of
+    distances: Tensor  # of each of the rows from the medians, ascending
 
 
 class ColumnSample:
@@ -90,9 +90,11 @@ class ColumnSample:
         rows = self.rows()
         if rows is None or (size := min(len(rows), distinct or len(rows))) < _FEWEST_ROWS:
             return None
-        cuts, shares = Quantiles.of(sorted_columns(rows))
+        quantiles = Quantiles.of(sorted_columns(rows))
+        distances = quantiles.standardized(rows).norm(dim=1).cpu().sort().values
+        distances = distances[torch.linspace(0, len(rows) - 1, size).round().long()]
         shape = torch.tensor(self.shape, dtype=torch.int64)
-        return ColumnSummary(cuts.cpu(), shares.cpu(), shape, torch.tensor(size))
+        return ColumnSummary(quantiles.cuts.cpu(), quantiles.shares.cpu(), shape, distances)
 
 
 def sorted_columns(rows: Tensor) -> Tensor:
@@ -108,6 +110,15 @@ class Columns(NamedTuple):
     summary: ColumnSummary | None  # of the calibration; None for states that stored none
     batch: ColumnSample
     names: Sequence[Hashable] | None = None
+
+    def paired(self) -> tuple[ColumnSummary, Tensor, list[Hashable]] | None:
+        """The summary, the batch's rows and the columns' names, if the two can be compared."""
+        summary, rows, shape = self.summary, self.batch.rows(), self.batch.shape
+        if summary is None or rows is None or shape is None or len(rows) < _FEWEST_ROWS:
+            return None
+        if list(shape) != summary.shape.tolist():
+            return None
+        return summary, rows, _column_names(shape, self.names)
 
 
 def _is_plain(values: Tensor | Array) -> bool:
@@ -166,7 +177,7 @@ def _columns(values: Tensor) -> Tensor:
     return torch.cat([values.mean([other for other in axes if other != axis]) for axis in axes], 1)
 
 
-def column_names(shape: tuple[int, ...], names: Sequence[Hashable] | None) -> list[Hashable]:
+def _column_names(shape: tuple[int, ...], names: Sequence[Hashable] | None) -> list[Hashable]:
     """A table's own names or positions; for more axes, how to index ``x`` for each column."""
     axes = _axes(shape)
     if len(shape) < 2:

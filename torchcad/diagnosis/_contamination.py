@@ -1,9 +1,10 @@
 """Whether the highest-scoring calibration rows are anomalies.
 
-Without labels this is a judgement on shape. Each depth of the pooled ranking is tried as the lower
-edge of a cluster, and three signs are read: the cluster lies apart from the calibration's tail, the
-batch lacks it, or the batch has far more of it. Weak anomalies in the batch give none of these:
-their share rises steadily towards the top. benchmarks/diagnosis.py measures the thresholds' rates.
+Without labels this is a judgement on shape, with thresholds found by simulation on many score
+distributions and tables. Each depth of the pooled ranking is tried as the lower edge of a cluster,
+and three signs are read: the cluster lies apart from the calibration's tail, the batch lacks it, or
+the batch has far more of it. Weak anomalies in the batch give none of these: their share rises
+steadily towards the top. benchmarks/diagnosis.py measures the rates.
 """
 
 import math
@@ -12,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array
+from ._columns import Columns
 from ._comparison import Case, Comparison
+from ._distribution import Quantiles
 from ._ranking import Ranking, gap_z
 from ._report import Finding, counted, percent
 
@@ -110,7 +113,10 @@ def _is_cluster(part: Comparison, depths: Array, n_selected: int, *, has_moved: 
     return np.asarray(lies_apart | is_shared | is_lacking & (not has_moved))
 
 
-def find_contamination(case: Case, part: Comparison, *, has_moved: bool) -> Finding | None:
+def _cluster(
+    part: Comparison, n_selected: int, *, has_moved: bool
+) -> tuple[int, int, float] | None:
+    """The calibration rows and the test rows in the clearest cluster, and the batch's excess."""
     ranking, n = part.ranking, part.ranking.n
     depths = ranking.cuts(0.45, _FEWEST_ROWS)
     sizes = depths - ranking.tests_within(depths)
@@ -118,23 +124,66 @@ def find_contamination(case: Case, part: Comparison, *, has_moved: bool) -> Find
         (sizes >= max(_FEWEST_ROWS, _SMALLEST_SHARE * n)) & (sizes <= _LARGEST_SHARE * n)
     ]
     if len(depths):
-        n_selected = int(part.part(case.selected).sum())
         depths = depths[_is_cluster(part, depths, n_selected, has_moved=has_moved)]
     if not len(depths):
         return None
     tests, excess = ranking.tests_within(depths), ranking.excess(depths)
     best = (_gap(part.descending, depths - tests).z.clip(max=10) + abs(excess)).argmax()
-    if abs(excess[best]) < 2:
+    return int(depths[best] - tests[best]), int(tests[best]), float(part.discounted(excess)[best])
+
+
+def find_learned(case: Case, columns: Columns, redundancy: float) -> Finding | None:
+    """Contamination that the model was trained on, and so gives ordinary scores to.
+
+    It shows in the rows' distances from the medians. Normal data can have far rows too, so the
+    cluster must lie beyond a true gap, and the batch must hold clearly more of it.
+    """
+    if (paired := columns.paired()) is None:
+        return None
+    summary, rows, names = paired
+    standardized = Quantiles(summary.cuts, summary.shares).standardized(rows)
+    distances = standardized.norm(dim=1)
+    part = Comparison(summary.distances.to(rows.device), distances, redundancy=redundancy)
+    count, n_far, excess = _cluster(part, 0, has_moved=True) or (0, 0, 0)
+    if excess < 2.5 or _gap(part.descending, np.array([count])).z_both[0] < 1.25:
+        return None
+    far = distances.argsort(descending=True)[:n_far]
+    selected = case.selected[columns.batch.positions.to(case.selected.device)]
+    if 2 * int(selected[far.to(selected.device)].sum()) >= n_far:
+        return None
+    clearest = standardized[far].abs().clamp(max=3).mean(0).argsort(descending=True)[:3].tolist()
+    share = count / part.ranking.n
+    message = (
+        f"{percent(share)} of the calibration and {percent(n_far / len(rows))} of the batch lie "
+        f"far from the other rows, most of all in {', '.join(repr(names[i]) for i in clearest)}, "
+        "but their scores do not stand out. If they are anomalies, the model has learned them as "
+        "normal, and `detector.suspects(k)` may not show them. Look for such rows in the normal "
+        "data, and call `detector.fit(x)` without those that are anomalies."
+    )
+    return Finding("contamination", message, _budget(case, round(share * len(case.calibration))))
+
+
+def find_contamination(case: Case, part: Comparison, *, has_moved: bool) -> Finding | None:
+    cluster = _cluster(part, int(part.part(case.selected).sum()), has_moved=has_moved)
+    if cluster is None:
+        return None
+    count, tests, excess = cluster
+    if abs(excess) < 2:
         sign = "lie apart from the rest"
-    elif excess[best] < 0:
-        sign = f"are matched by only {counted(tests[best], 'row')} of the batch"
+    elif excess < 0:
+        sign = f"are matched by only {counted(tests, 'row')} of the batch"
     else:
-        sign = f"score just like the {counted(tests[best], 'most unusual row')} of the batch"
-    return _finding(case, part, int(depths[best] - tests[best]), sign)
+        sign = f"score just like the {counted(tests, 'most unusual row')} of the batch"
+    return _finding(case, part, count, sign)
+
+
+def _budget(case: Case, count: int) -> int:
+    """The rows to inspect: a quarter more than the cluster, whose lower edge is uncertain."""
+    return 5 * math.ceil(count / 4) * case.splits
 
 
 def _finding(case: Case, part: Comparison, count: int, sign: str) -> Finding:
-    budget = 5 * math.ceil(count / 4) * case.splits
+    budget = _budget(case, count)
     call, where = f"detector.suspects({budget})", part.where
     if part.group is not None:
         call = f"detector.suspects({budget}, group={part.group!r})"

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.containers import to_numpy
 from .._kernels.blocks import histogram
 from .._kernels.moments import effective_sample_size
-from ._columns import Columns, column_names, sorted_columns
+from ._columns import Columns, sorted_columns
 from ._comparison import Case, Comparison
 from ._distribution import Loss, Quantiles, critical_z, largest_loss, shares_below
 from ._report import Finding, counted, percent
@@ -72,17 +72,15 @@ def moved_columns(
     case: Case, whole: Comparison, columns: Columns, slack: float
 ) -> dict[Hashable, str]:
     """The columns that moved, the clearest first, each with its figures."""
-    summary, rows, shape = columns.summary, columns.batch.rows(), columns.batch.shape
-    if summary is None or rows is None or len(rows) < _FEWEST_ROWS:
+    if (paired := columns.paired()) is None:
         return {}
-    if shape is None or list(shape) != summary.shape.tolist():
-        return {}
+    summary, rows, names = paired
     shares = shares_below(sorted_columns(rows), summary.cuts.to(rows.device)).cpu()
     redundancy = 2 * whole.redundancy - 1  # a column stays correlated for longer than its square
-    n, m = int(summary.size) / redundancy, len(rows) / redundancy
+    n, m = len(summary.distances) / redundancy, len(rows) / redundancy
     reference = Quantiles(summary.cuts.cpu(), summary.shares.cpu())
     loss = largest_loss(reference, shares, n, m, _tolerated(whole), slack + _change_of_mix(case))
-    names, found = column_names(shape, columns.names), {}
+    found = {}
     for column in loss.z.argsort(descending=True)[: int((loss.z > critical_z(len(names))).sum())]:
         before, after, place = loss.describe(int(column))
         found[names[column]] = f"{percent(before)} of rows were {place}, now {percent(after)}"
