@@ -56,7 +56,7 @@ class ModuleDetector(Settings, ABC):
         return scorer
 
     def fit(self, x: object, y: object = None) -> Self:
-        """Train a copy of the module on all of ``x`` and keep it as ``module_``."""
+        """Train a copy of the module on all of ``x``, as ``module_``. ``y`` is ignored."""
         rows = read_samples(x, Schema(), in_order=False).indexed()
         warn_of_labelled_anomalies(y)
         if len(rows) == 0:

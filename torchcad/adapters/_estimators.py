@@ -44,9 +44,11 @@ from ._scorer import ModelScorer, TrainingTask, is_reversed
 class AnomalyDetector(Protocol):
     """Any detector: it gets float64 arrays on the CPU and returns one score a row."""
 
-    def fit(self, x: Array, /) -> object: ...
+    def fit(self, x: Array, /) -> object:
+        """Learn from the normal samples ``x``. A ``random_state`` attribute is seeded first."""
 
-    def decision_function(self, x: Array, /) -> ArrayLike: ...
+    def decision_function(self, x: Array, /) -> ArrayLike:
+        """One score for each sample of ``x``, which comes in the samples' own shape."""
 
 
 def to_array(inputs: Tensor, *, flat: bool) -> Array:

@@ -130,6 +130,7 @@ class ReconstructionError(nn.Module):
         self.map_dims = check_integer(map_dims, "map_dims", 0)
 
     def forward(self, batch: object) -> Tensor:
+        """The error of each sample in ``batch``, or its map of errors."""
         inputs = batch if isinstance(batch, Tensor) else model_input(batch)
         if inputs.is_floating_point() or not reads_tokens(self.module):
             own = inputs.dtype if inputs.is_floating_point() else torch.get_default_dtype()

@@ -183,6 +183,11 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
 
         After :meth:`fit` that model is the trained copy; otherwise it is ``detector`` as it stands.
         Call this again whenever its weights change.
+
+        Args:
+            x: Held-out normal samples.
+            groups: As in :meth:`fit`.
+            subjects: As in :meth:`fit`.
         """
         setup, options = setup_of(self), options_of(self)
         self._state = calibrate_state(setup, options, self._state, x, groups, subjects)
@@ -210,7 +215,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         return inputs.samples.present(state.p_values(inputs, options_of(self)))
 
     def compute_p_value(self, sample: object, *, group: int | str | None = None) -> float:
-        """The p-value of one sample. To watch a stream, use ``ExchangeabilityMonitor``."""
+        """The p-value of one ``sample``, in its ``group``. For a stream, use the monitor."""
         state = self.state_
         if group is None and (p_value := one_p_value(state, sample)) is not None:
             return p_value
@@ -269,7 +274,11 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
     def fpr_bounds(
         self, confidence: float = 0.95, *, method: types.BandMethod = "simes"
     ) -> certificates.FPRCertificate:
-        """Certify score thresholds; see :func:`torchcad.certificates.fpr_bounds`."""
+        """Certify score thresholds; see :func:`torchcad.certificates.fpr_bounds`.
+
+        Args:
+            method: The band; see :func:`torchcad.functional.conditional_band`.
+        """
         state = self.state_
         layer, generator = (
             state.exchangeable_layer("fpr_bounds"),
@@ -286,7 +295,13 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         method: types.EnvelopeMethod = "arcsine",
         cutoff_range: tuple[float, float] | None = None,
     ) -> certificates.FDPCertificate:
-        """Certify p-value cutoffs on ``x``; see :func:`torchcad.certificates.fdp_bounds`."""
+        """Certify p-value cutoffs on ``x``; see :func:`torchcad.certificates.fdp_bounds`.
+
+        Args:
+            draws: Simulated batches.
+            method: The envelope.
+            cutoff_range: Where to make the bound tightest.
+        """
         state, (samples, *_) = self._read(x)
         layer = state.exchangeable_layer("fdp_bounds", of_rows=True)
         with state.seeds.undone_on_error():

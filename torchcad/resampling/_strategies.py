@@ -46,7 +46,7 @@ class Strategy(Settings, ABC):
         """
 
     def n_splits(self, n: int) -> int | None:
-        """How many there will be. If that is known, they are made only as they are needed."""
+        """The number of splits of ``n`` rows. If it is known, they are made only as needed."""
         return None
 
 
@@ -153,7 +153,7 @@ class CrossValidation(Strategy):
 
     @classmethod
     def jackknife(cls, mode: Mode = "plus") -> CrossValidation:
-        """Leave-one-out: one model for each row."""
+        """Leave-one-out: one model for each row. ``mode`` is that of the class."""
         return cls(None, mode)
 
     def n_splits(self, n: int) -> int:
