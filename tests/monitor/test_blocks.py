@@ -1,4 +1,3 @@
-import copy
 import math
 import pickle
 
@@ -6,10 +5,16 @@ import numpy as np
 import pytest
 import torch
 
-from torchcad import ConformalDetector, ConformalLayer, ConformalWarning, ExchangeabilityMonitor
+from torchcad import (
+    ConformalDetector,
+    ConformalLayer,
+    ConformalWarning,
+    ExchangeabilityMonitor,
+    Split,
+)
 from torchcad.martingales import AlarmConfig, SimpleJumperMartingale
 
-from ..helpers import FirstFeature, assert_at_most, assert_equal, normal
+from ..helpers import Distance, FirstFeature, assert_at_most, assert_equal, normal
 from ..series import KINDS, autoregressive, windowed
 
 NAMES = ("log_martingale", "log_restarted_martingale", "log_cusum", "log_shiryaev_roberts")
@@ -61,11 +66,10 @@ def test_constant_and_infinite_scores_stay_exchangeable():
 def test_auto_keeps_the_false_alarm_rate_and_finds_changes(rng, kind):
     series = np.stack([KINDS[kind](rng, 40_000) for _ in range(40)])
     monitor = watching(series[:, :20_000], block="auto")
-    changed = copy.deepcopy(monitor).update_many(np.tile(series[:, 20_000:], 2) + 1)
-    assert (changed.first_alarm("restarted_ville") >= 0).mean() > 0.9 or monitor.block > 1000
-    assert_at_most(
-        monitor.update_many(series[:, 20_000:]).first_alarm("restarted_ville") >= 0, 0.05
-    )
+    calm = monitor.update_many(series[:, 20_000:])
+    assert_at_most(calm.first_alarm("restarted_ville") >= 0, 0.05)
+    changed = monitor.update_many(series[:, : 30 * monitor.block + 100] + 1.5)
+    assert (changed.first_alarm("restarted_ville") >= 0).mean() > 0.9
 
 
 def test_auto_follows_the_dependence(rng):
@@ -101,6 +105,17 @@ def test_from_a_detector(rng):
     assert not monitor.update_many(series[6000:12_000]).triggered_alarms
     assert monitor.update_many(series[12_000:] + 1).new_alarms == ("restarted_ville",)
     assert monitor.update(series[0].numpy()).step == 10_001
+
+
+def test_a_shuffled_split_is_no_stretch(rng):
+    x = windowed(rng, 20_000, 64)[:, None]
+    shuffled = ConformalDetector(Distance(), seed=0).fit(x)
+    with pytest.warns(ConformalWarning, match=r"Split\(shuffle=False.*block='auto'"):
+        ExchangeabilityMonitor(shuffled)
+    with pytest.warns(ConformalWarning, match="no guarantee after a shuffled split"):
+        ExchangeabilityMonitor(shuffled, block="auto")
+    ordered = ConformalDetector(Distance(), Split(0.5, shuffle=False, gap=64)).fit(x)
+    assert ExchangeabilityMonitor(ordered, block="auto").block > 64
 
 
 @pytest.mark.parametrize("seen", [0, 3, 10, 523])

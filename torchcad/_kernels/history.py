@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base.module import place
-from .._base.numerics import comparable, to_float64
+from .._base.numerics import CPU, comparable, to_float64, uniform
 from .ranks import sorted_values
 from .sequential import merge_sorted, ranked_after
 
@@ -39,64 +39,82 @@ class Run:
         return array(_TYPE_CODES[scores.dtype], scores.numpy().tobytes())
 
 
-class History(NamedTuple):
-    """An immutable value. Python compares its numbers exactly, as the kernels do tensors."""
+class Draws(NamedTuple):
+    """A generator's place in its sequence, as an immutable value."""
 
+    state: Tensor
+    ahead: Sequence[float] = ()  # the draws that follow ``state``, made in one call
+    used: int = 0
+
+    def generator(self) -> torch.Generator:
+        generator = torch.Generator().set_state(self.state)
+        if self.used:
+            uniform((self.used,), CPU, generator)
+        return generator
+
+    def take(self) -> tuple[float, Draws]:
+        state, ahead, used = self
+        if used == len(ahead):
+            generator = self.generator()
+            state, ahead, used = generator.get_state(), uniform((256,), CPU, generator).tolist(), 0
+        return ahead[used], Draws(state, ahead, used + 1)
+
+
+class History(NamedTuple):
+    """The scores so far and the draws that break their ties, as an immutable value."""
+
+    draws: Draws
     runs: tuple[Run, ...] = ()
     streams: torch.Size | None = None
     # Single scores of a single stream, ascending, that have not joined the runs yet.
-    recent: tuple[float, ...] = ()
+    recent: Sequence[float] = ()
     recent_dtype: torch.dtype = torch.float64
 
-    def rank(
-        self, calibration: Run, scores: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, History]:
+    def rank(self, calibration: Run, scores: Tensor) -> tuple[Tensor, History]:
         """The sequential p-values of ``scores``, ``(*streams, T)``, and the history with them."""
+        if scores.numel() == 1 and scores.is_cpu:
+            p, history = self.rank_one(calibration, scores.item(), scores.dtype, scores.shape[:-1])
+            return torch.full_like(scores, p, dtype=torch.float64), history
         runs = [place(run, scores.device) for run in self.as_runs()]
+        generator = self.draws.generator()
         p_values = ranked_after([calibration.scores, *runs], scores, generator)
         if scores.numel() == 0:
             return p_values, self
-        return p_values, self._with_runs(_joined(runs, sorted_values(scores)))
+        history = self.with_runs(_joined(runs, sorted_values(scores)))
+        return p_values, history._replace(draws=Draws(generator.get_state()))
 
     def rank_one(
-        self,
-        calibration: Run,
-        score: float,
-        dtype: torch.dtype,
-        streams: torch.Size,
-        generator: torch.Generator,
+        self, calibration: Run, score: float, dtype: torch.dtype, streams: torch.Size
     ) -> tuple[float, History]:
-        """:meth:`rank` for one score of one stream, where tensor calls would dominate."""
-        if self.recent and (len(self.recent) >= _SHORT_RUN or dtype != self.recent_dtype):
-            settled = self._with_runs(self.as_runs())
-            return settled.rank_one(calibration, score, dtype, streams, generator)
+        """:meth:`rank` on plain numbers, which Python compares exactly, as the kernels do."""
+        draws, runs, _, recent, recent_dtype = self
+        if recent and (len(recent) >= _SHORT_RUN or dtype != recent_dtype):
+            return self.with_runs(self.as_runs()).rank_one(calibration, score, dtype, streams)
         earlier = above = tied = 0
-        for numbers in (calibration.numbers, *[run.numbers for run in self.runs], self.recent):
-            place = bisect_right(numbers, score)
+        for numbers in (calibration.numbers, *[run.numbers for run in runs], recent):
+            at_most = bisect_right(numbers, score)
             earlier += len(numbers)
-            above += len(numbers) - place
-            if place and numbers[place - 1] == score:
-                tied += place - bisect_left(numbers, score, 0, place)
-        draw = 1 - torch.rand((), dtype=torch.float64, device="cpu", generator=generator).item()
-        recent = (*self.recent[:place], score, *self.recent[place:])
+            above += len(numbers) - at_most
+            if at_most and numbers[at_most - 1] == score:
+                tied += at_most - bisect_left(numbers, score, 0, at_most)
+        (draw, draws), recent = draws.take(), list(recent)
+        recent.insert(at_most, score)
         p_value = min(((tied + 1) * draw + above) / (earlier + 1), 1.0)
-        return p_value, History(self.runs, streams, recent, dtype)
+        return p_value, History(draws, runs, streams, recent, dtype)
 
     def as_runs(self) -> list[Tensor]:
         """All the scores as sorted runs of one dtype, longest first."""
         runs = [run.scores for run in self.runs]
         if not self.recent or self.streams is None:
             return runs
-        newest = torch.tensor(self.recent, dtype=self.recent_dtype, device="cpu")
+        newest = torch.tensor(self.recent, dtype=self.recent_dtype, device=CPU)
         return _joined([run.cpu() for run in runs], newest.view(*self.streams, -1))
 
-    def _with_runs(self, runs: Sequence[Tensor]) -> History:
+    def with_runs(self, runs: Sequence[Tensor]) -> History:
+        """The history whose scores are ``runs``."""
         kept = {id(run.scores): run for run in self.runs}  # with their copies for bisect
-        return History(tuple(kept.get(id(x)) or Run(x) for x in runs), runs[0].shape[:-1])
-
-    @staticmethod
-    def of(runs: Sequence[Tensor]) -> History:
-        return History(tuple(map(Run, runs)), runs[0].shape[:-1] if runs else None)
+        streams = runs[0].shape[:-1] if runs else None
+        return History(self.draws, tuple(kept.get(id(x)) or Run(x) for x in runs), streams)
 
 
 def _joined(runs: list[Tensor], newest: Tensor) -> list[Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,10 +14,11 @@ from .._base.containers import as_tensor
 from .._base.numerics import CPU, comparable_dtype, to_device, widest_float
 from .._base.seeds import SeedSequence, seeded
 from .._base.types import Numbers, Record
-from .._data.reading import read_one_sample, read_samples
-from .._kernels.history import History, Run
+from .._data.reading import read_samples
+from .._kernels.history import Draws, History, Run
 from ..detector import ConformalDetector
 from ..detector._detector import options_of
+from ..detector._few import score_sample
 from ..layer import ConformalLayer
 from ..martingales import (
     AlarmConfig,
@@ -44,8 +46,8 @@ class ExchangeabilityMonitor(LiveModule):
     Threads may share a monitor, and a call that fails or is interrupted changes nothing.
 
     Args:
-        detector: A calibrated ``ConformalDetector`` with ``Split`` and no weights or groups; or a
-            calibrated ``ConformalLayer``, which takes scores of shape ``(*streams, T)``.
+        detector: A calibrated ``ConformalDetector`` with ``Split`` and no weights, groups or
+            subjects; or a ``ConformalLayer``, which takes scores of shape ``(*streams, T)``.
         martingale: Copied and started afresh. By default a jumper with a restart-mixture alarm
             at 100.
         seed: For the draws that break ties.
@@ -64,6 +66,8 @@ class ExchangeabilityMonitor(LiveModule):
     history: Tensor  # the stream's scores end to end; filled only while a state is saved or loaded
     generator_state: Tensor
     _asked_block: Block = 1
+    _stream: Stream
+    _held: tuple[Tensor, Tensor] | None = None  # a state of the martingale, and its statistics
 
     def __init__(
         self,
@@ -89,8 +93,7 @@ class ExchangeabilityMonitor(LiveModule):
         self.seed = seed
         self.register_buffer("history", torch.empty(0))
         self.register_buffer("generator_state", torch.empty(0, dtype=torch.uint8))
-        self._stream, self._generator = Stream(self._reference(None)), torch.Generator()
-        self.reset()
+        self._restart(None)
 
     @property
     def block(self) -> int:
@@ -99,47 +102,51 @@ class ExchangeabilityMonitor(LiveModule):
 
     def reset(self) -> None:
         """Forget the stream and start as a new monitor would, from the present calibration."""
-        self._atomically(self._restart)
+        self._atomically(self._restart, self._stream.reference)
 
     def update(self, sample: object) -> MartingaleState[Any]:
         """Take one sample; for a layer, one score, or one for each stream."""
-        scores: Tensor | float
-        if isinstance(self.detector, ConformalDetector):
-            state, options = self.detector.state_, options_of(self.detector)
-            scores = state.scores(read_one_sample(sample, state.schema), options)[..., 0]
-        elif isinstance(sample, float) and sample == sample:
-            scores = float(sample)
-        else:
-            scores = check_scores(as_tensor(sample, "sample"), "sample")
-        return self._atomically(lambda: self._take_one(scores, _target(sample)))
+        detector, target = self.detector, _target(sample)
+        if isinstance(detector, ConformalDetector):
+            state = detector.state_
+            with state.seeds.undone_on_error():
+                scores = score_sample(state, sample, options_of(detector))
+                if scores.is_cpu and scores.numel() == 1:
+                    dtype = comparable_dtype(scores.dtype)
+                    return self._atomically(self._take_number, scores.item(), dtype, target)
+                return self._atomically(self._take_one, scores[..., 0], target)
+        if (number := _plain_score(sample)) is not None:
+            return self._atomically(self._take_number, *number, target)
+        scores = check_scores(as_tensor(sample, "sample"), "sample")
+        return self._atomically(self._take_one, scores, target)
 
     def update_many(self, samples: object) -> MartingaleTrace[Any]:
         """Take samples in time order; for a layer, scores of shape ``(*streams, T)``."""
-        if isinstance(self.detector, ConformalDetector):
-            state, options = self.detector.state_, options_of(self.detector)
-            wrapped = read_samples(samples, state.schema, in_order=True)
-            scores = state.scores(wrapped, options)
-            target = _target(wrapped.present(scores))
-        else:
-            scores = check_scores(as_tensor(samples, "samples"), "samples", min_dims=1)
-            target = _target(samples)
-        return self._atomically(lambda: self._take_many(scores, target))
+        detector = self.detector
+        if isinstance(detector, ConformalDetector):
+            state = detector.state_
+            with state.seeds.undone_on_error():
+                wrapped = read_samples(samples, state.schema, in_order=True)
+                scores = state.scores(wrapped, options_of(detector))
+                target = _target(wrapped.present(scores))
+                return self._atomically(self._take_many, scores, target)
+        scores = check_scores(as_tensor(samples, "samples"), "samples", min_dims=1)
+        return self._atomically(self._take_many, scores, _target(samples))
 
     def forward(self, samples: object) -> MartingaleTrace[Any]:
         return self.update_many(samples)
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        return self._atomically(partial(super().load_state_dict, *args, **kwargs))
+        return self._atomically(partial(super().load_state_dict, **kwargs), *args)
 
-    def _atomically(self, call: Callable[[], Result]) -> Result:
+    def _atomically(self, call: Callable[..., Result], *arguments: object) -> Result:
         with self._lock:
-            martingale, stream, draws = self.martingale, self._stream, self._generator.get_state()
+            martingale, stream = self.martingale, self._stream
             state, step = martingale.state, martingale.step
             try:
-                return call()
+                return call(*arguments)
             except BaseException:
                 self._stream, martingale.state, martingale.step = stream, state, step
-                self._generator.set_state(draws)
                 raise
 
     def _layer(self) -> ConformalLayer:
@@ -150,16 +157,17 @@ class ExchangeabilityMonitor(LiveModule):
         """That of the present calibration, which may be the ``known`` one."""
         is_in_sequence = True
         if isinstance(self.detector, ConformalDetector):
-            self.detector.state_.exchangeable_layer("the monitor")
+            self.detector.state_.exchangeable_layer("the monitor", of_rows=True)
+            is_in_sequence = self.detector.state_.is_in_sequence
         calibration = self._layer().calibration
         calibration.require_exchangeable("the monitor")
         if known is not None and known.source is calibration.scores:
             return known
         return build_reference(calibration, self._asked_block, is_in_sequence)
 
-    def _restart(self) -> None:
-        self._stream = Stream(self._reference(self._stream.reference))
-        self._generator.set_state(seeded(SeedSequence(self.seed).seed("ties")).get_state())
+    def _restart(self, known: Reference | None) -> None:
+        reference, generator = self._reference(known), seeded(SeedSequence(self.seed).seed("ties"))
+        self._stream = Stream(reference, History(Draws(generator.get_state())))
         self.martingale.reset()
 
     def _current(self) -> Stream:
@@ -168,32 +176,36 @@ class ExchangeabilityMonitor(LiveModule):
             return stream
         return stream._replace(reference=stream.reference.following(calibration))
 
-    def _take_one(self, scores: Tensor | float, target: Target) -> MartingaleState[Any]:
+    def _take_one(self, scores: Tensor, target: Target) -> MartingaleState[Any]:
         stream = self._current()
-        reference, streams = stream.reference, stream.shape
-        is_plain = reference.block == 1 and reference.source.dim() == 1
-        if isinstance(scores, float):
-            if is_plain and not streams:
-                p = self._rank_one(stream, scores, torch.float64, _ONE_STREAM)
-                if target is None:
-                    return self.martingale.update(p)
-                return self.martingale.update(_placed(torch.tensor(p, dtype=torch.float64), target))
-            scores = torch.tensor(scores, dtype=torch.float64)
-        scores = without_column(scores, streams, 0)
-        if is_plain and scores.numel() == 1 and scores.is_cpu and streams in (None, scores.shape):
-            p = self._rank_one(stream, scores.item(), comparable_dtype(scores.dtype), scores.shape)
-            p_values = torch.full_like(scores, p, dtype=torch.float64)
-        elif reference.block == 1:
-            p_values = self._rank(stream, stream.checked(scores[..., None]))[..., 0]
-        else:
-            return self._add_to_block(stream, scores[..., None], target)
+        scores = without_column(scores, stream.shape, 0)[..., None]
+        if stream.reference.block > 1:
+            return self._add_to_block(stream, scores, target)
+        p_values = self._rank(stream, stream.checked(scores))[..., 0]
         return self.martingale.update(_placed(p_values, target))
+
+    def _take_number(
+        self, score: float, dtype: torch.dtype, target: Target
+    ) -> MartingaleState[Any]:
+        """The common step of a live stream, with as few tensor calls as can be."""
+        reference, history, _ = self._current()
+        if reference.block > 1 or history.streams or reference.source.dim() > 1:
+            return self._take_one(torch.tensor(score, dtype=dtype, device=CPU), target)
+        p, history = history.rank_one(reference.run, score, dtype, _ONE_STREAM)
+        self.__dict__["_stream"] = Stream(reference, history)  # nn.Module's own setattr is slow
+        if target is None:
+            return self.martingale.update(p)
+        return self.martingale.update(
+            to_device(torch.scalar_tensor(p, dtype=torch.float64), target)
+        )
 
     def _add_to_block(self, stream: Stream, scores: Tensor, target: Target) -> MartingaleState[Any]:
         martingale, block, device = self.martingale, stream.reference.block, target or CPU
         if martingale.step and stream.open_block is not None and stream.waiting + 1 < block:
             self._rank(stream, stream.checked(scores))  # most samples change no result
-            logs = before = to_device(martingale.log_statistics(), device)
+            if self._held is None or self._held[0] is not martingale.state:
+                self._held = martingale.state, martingale.log_statistics()
+            logs = before = to_device(self._held[1], device).clone()
             p_values = to_device(stream.open_block.last_p_value, device)
             step = martingale.step * block + stream.waiting + 1
         else:
@@ -217,16 +229,8 @@ class ExchangeabilityMonitor(LiveModule):
         return MartingaleTrace(logs, p_values, step, config, as_tensors, before)
 
     def _rank(self, stream: Stream, scores: Tensor) -> Tensor:
-        p_values, self.__dict__["_stream"] = stream.rank(scores, self._generator)
+        p_values, self.__dict__["_stream"] = stream.rank(scores)
         return p_values
-
-    def _rank_one(
-        self, stream: Stream, score: float, dtype: torch.dtype, streams: torch.Size
-    ) -> float:
-        reference = stream.reference
-        p, history = stream.history.rank_one(reference.run, score, dtype, streams, self._generator)
-        self.__dict__["_stream"] = Stream(reference, history)  # nn.Module's own setattr is slow
-        return p
 
     def _by_sample(
         self, stream: Stream, scores: Tensor, target: Target
@@ -259,7 +263,7 @@ class ExchangeabilityMonitor(LiveModule):
 
     def _save_to_state_dict(self, destination: Record, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + "generator_state"] = self._generator.get_state()
+        destination[prefix + "generator_state"] = self._stream.history.draws.generator().get_state()
         if parts := self._stream.to_state()[1]:
             destination[prefix + "history"] = torch.cat(parts, -1)
 
@@ -278,23 +282,33 @@ class ExchangeabilityMonitor(LiveModule):
 
     def _restore(self, settings: Record, buffers: dict[str, Tensor]) -> None:
         reference = self._reference(self._stream.reference)
-        stream = Stream.from_state(reference, settings, buffers["history"])
-        self._generator.set_state(buffers["generator_state"].cpu())
-        self._stream = stream
+        self._stream = Stream.from_state(reference, settings, buffers)
 
     def __getstate__(self) -> Record:
         with self._lock:
-            state, generator = super().__getstate__(), torch.Generator()
+            state = super().__getstate__()
             state["_modules"]["martingale"] = copy.copy(self.martingale)
-            return state | {"_generator": generator.set_state(self._generator.get_state())}
+            return state
 
     def __setstate__(self, state: Record) -> None:
         if "_stream" not in state:  # a pickle of release 0.1
-            scores, history = state.pop("_calibration"), History.of(state.pop("_runs"))
-            state["_stream"] = Stream(
-                Reference(scores, state.pop("_identity"), Run(scores)), history
-            )
+            scores, draws = state.pop("_calibration"), Draws(state.pop("_generator").get_state())
+            reference = Reference(scores, state.pop("_identity"), Run(scores))
+            state["_stream"] = Stream(reference, History(draws).with_runs(state.pop("_runs")))
         super().__setstate__(state)
+
+
+def _plain_score(sample: object) -> tuple[float, torch.dtype] | None:
+    """The value and dtype of a single float that needs no further check."""
+    if isinstance(sample, float):
+        value, dtype = float(sample), torch.float64
+    elif isinstance(sample, np.float32):
+        value, dtype = float(sample), torch.float32
+    elif isinstance(sample, Tensor) and sample.dim() == 0 and sample.is_cpu:
+        value, dtype = sample.item(), sample.dtype
+    else:
+        return None
+    return (value, comparable_dtype(dtype)) if dtype.is_floating_point and value == value else None
 
 
 def _target(given: object) -> Target:

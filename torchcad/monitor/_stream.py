@@ -12,7 +12,7 @@ from .._base.numerics import comparable, to_float64
 from .._base.types import Record
 from .._kernels.blocks import broadcast_rows
 from .._kernels.dependence import block_means
-from .._kernels.history import History
+from .._kernels.history import Draws, History
 from ._reference import Reference
 
 
@@ -22,10 +22,10 @@ class OpenBlock(NamedTuple):
 
 
 class Stream(NamedTuple):
-    """All that a monitor holds beside its martingale and generator, as one immutable value."""
+    """All that a monitor holds beside its martingale, as one immutable value."""
 
     reference: Reference
-    history: History = History()
+    history: History
     open_block: OpenBlock | None = None
 
     @property
@@ -51,18 +51,18 @@ class Stream(NamedTuple):
             )
         return comparable(scores)
 
-    def rank(self, scores: Tensor, generator: torch.Generator) -> tuple[Tensor, Stream]:
+    def rank(self, scores: Tensor) -> tuple[Tensor, Stream]:
         """The p-value of each block that ``scores`` complete, and the stream after them."""
         run, length = self.reference.run, self.reference.block
         if length == 1 or scores.numel() == 0:
-            p_values, history = self.history.rank(run, scores, generator)
+            p_values, history = self.history.rank(run, scores)
             return p_values, self._replace(history=history)
         scores = to_float64(scores)
         waiting, last = self.open_block or (scores[..., :0], torch.ones_like(scores[..., :1]))
         scores = torch.cat([waiting.to(scores.device), scores], -1)
         if (whole := scores.shape[-1] // length * length) == 0:
             return scores[..., :0], self._replace(open_block=OpenBlock(scores, last))
-        p_values, history = self.history.rank(run, block_means(scores, length), generator)
+        p_values, history = self.history.rank(run, block_means(scores, length))
         rest = OpenBlock(scores[..., whole:].clone(), p_values[..., -1:].clone())
         return p_values, Stream(self.reference, history, rest)
 
@@ -78,7 +78,9 @@ class Stream(NamedTuple):
         return settings, [part.to(parts[0].device) for part in parts]
 
     @classmethod
-    def from_state(cls, reference: Reference, settings: Record, stored: Tensor) -> Stream:
+    def from_state(
+        cls, reference: Reference, settings: Record, buffers: dict[str, Tensor]
+    ) -> Stream:
         block = settings.get("block", 1)
         if settings["calibration"] == reference.identity and block != reference.block:
             raise ValueError(
@@ -94,6 +96,8 @@ class Stream(NamedTuple):
             )
         count = len(settings["runs"])
         sizes = settings["runs"] + ([settings["waiting"], 1] if "waiting" in settings else [])
-        parts = [part.contiguous() for part in stored.split(sizes, -1)] if sizes else []
+        parts = [part.contiguous() for part in buffers["history"].split(sizes, -1)] if sizes else []
         open_block = OpenBlock(*parts[count:]) if parts[count:] else None
-        return cls(reference, History.of(parts[:count]), open_block)
+        generator = torch.Generator().set_state(buffers["generator_state"].cpu())
+        history = History(Draws(generator.get_state())).with_runs(parts[:count])
+        return cls(reference, history, open_block)
