@@ -5,13 +5,14 @@ import random
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
 from pyod.models.auto_encoder import AutoEncoder
 from pyod.models.qmcd import QMCD
 from pyod.models.vae import VAE
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import IsolationForest
 from sklearn.feature_extraction import DictVectorizer
@@ -159,3 +160,30 @@ def test_a_network_reads_a_sparse_matrix():
     x = scipy.sparse.random_array((40, 4), density=0.9, random_state=0)
     detector = tc.ConformalDetector(autoencoder()).calibrate(x)
     assert_equal(detector.score_samples(x), detector.score_samples(x.toarray()))
+
+
+def test_a_pipeline_gets_the_library_that_it_was_fitted_with_and_no_narrow_numbers():
+    octets = pd.DataFrame(RNG.integers(256, size=(120, 2), dtype="uint8"), columns=["a", "b"])
+    model = make_pipeline(FunctionTransformer(lambda x: x.assign(a=x["a"] ** 2)), GaussianMixture())
+    expected = -clone(model).fit(octets[:90].astype(float)).score_samples(octets.astype(float))
+    for given in (octets, pa.table(octets)):
+        detector = tc.ConformalDetector(model, tc.Split(30, shuffle=False)).fit(given)
+        for x in (octets, pl.from_pandas(octets), pa.table(octets)):
+            np.testing.assert_allclose(detector.score_samples(x), expected)
+
+
+class PicksByName(BaseEstimator):
+    def fit_transform(self, x, y=None):
+        return self.transform(x)
+
+    def transform(self, x):
+        return x[["heat"]].to_numpy()
+
+    fit = fit_transform
+
+
+def test_a_trained_pipeline_whose_own_first_step_needs_names():
+    table = TABLE.assign(line=1.0)
+    model = make_pipeline(PicksByName(), GaussianMixture()).fit(table)
+    found = tc.ConformalDetector(model).calibrate(table).score_samples(table)
+    np.testing.assert_allclose(found, -model.score_samples(table))

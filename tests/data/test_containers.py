@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.neighbors import KernelDensity
-from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset, WeightedRandomSampler
 
 from torchcad import ConformalDetector, ConformalLayer, ConformalWarning, Split, TorchDetector
 from torchcad.metrics import false_discovery_rate
@@ -181,3 +181,22 @@ def test_a_loader_that_reuses_its_buffer():
             return (buffer.copy_(batch) for batch in super().__iter__())
 
     assert_equal(rows_used(Reusing(ROWS, 10))[0], np.arange(100.0))
+
+
+def test_rows_that_name_their_cells(rng):
+    frame = pd.DataFrame(rng.normal(size=(60, 3)) * [1, 10, 100], columns=NAMES)
+    detector, turned = ConformalDetector(Distance()).fit(frame), frame.iloc[:, ::-1]
+    expected = detector.compute_p_values(frame)
+    tuples = list(turned.itertuples(index=False))
+    for rows in (tuples, [row for _, row in turned.iterrows()], turned.to_dict("records")):
+        assert_equal(detector.compute_p_values(rows), expected)
+        assert detector.compute_p_value(rows[3]) == expected[3]
+
+
+def test_a_sampler_that_can_be_read_once_and_a_missing_values_place():
+    assert rows_used(DataLoader(ROWS, 7, sampler=iter(range(60))))[0] == list(range(60))
+    loader = DataLoader(
+        ROWS.where(ROWS != 77, torch.nan), 7, sampler=SubsetRandomSampler(range(50, 100))
+    )
+    with pytest.raises(ValueError, match="nan in row 77"):
+        ConformalDetector(KernelDensity()).fit(loader)

@@ -86,7 +86,7 @@ def test_each_row_gets_its_subjects_result(name, reduce, rng, tmp_path):
         frame = pd.DataFrame({"x": rng.normal(size=n), "id": rng.integers(n // 5, size=n)})
         return frame.assign(site=np.where(frame["id"] % 2, "a", "b"), id=frame["id"].astype(str))
 
-    normal, test = table(200), table(60)
+    normal, test = table(200), table(60).add_prefix("row ", axis=0)
     detector = tc.ConformalDetector(FirstFeature(), subject_score=name)
     detector.calibrate(normal[["x"]], subjects=normal["id"], groups=normal["site"]).save(
         tmp_path / "file"

@@ -6,8 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.sparse import vstack
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
-from torch.utils.data import DataLoader, TensorDataset
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import scale
+from sklearn.svm import OneClassSVM
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torchcad as tc
 
@@ -92,6 +97,10 @@ CLEAN = {
     "one column": lambda rng, n: rng.normal(size=(n, 1)).astype("float32"),
     "heavy tails": lambda rng, n: rng.standard_cauchy((n, 3)),
     "rounded": lambda rng, n: rng.normal(20, 3, (n, 1)).round(1),
+    "quantised": lambda rng, n: (300 * rng.normal(size=(n, 1))).round() / 4096,
+    "half precision": lambda rng, n: rng.normal(size=(n, 1)).astype("float16"),
+    "derived": lambda rng, n: np.c_[(c := rng.poisson(900, n)), np.log(c), c**0.5],
+    "smooth curves": lambda rng, n: np.sin(np.arange(40) / 5 + rng.normal(size=(n, 1))),
     "counts": lambda rng, n: rng.poisson(3, (n, 3)),
     "standardised counts": lambda rng, n: (rng.poisson(3, (n, 2)) - 3) / 3**0.5,
     "bits": lambda rng, n: rng.random((n, 8)) < 0.5,
@@ -132,3 +141,75 @@ def test_real_tables_stay_quiet(load, rng):
 def test_absurd_sizes_are_refused(make):
     with pytest.raises(ValueError, match="100,000"):
         make()
+
+
+@pytest.mark.parametrize(
+    ("y", "normal"),
+    [
+        (["non-fraud"] * 95 + ["fraud"] * 5, "'non-fraud'"),
+        (["BENIGN"] * 95 + ["DDoS"] * 5, "'BENIGN'"),
+        ([-1] * 95 + [1] * 5, "-1"),
+        ([0] * 95 + [1, 1, 2, 2, 3], "0"),
+    ],
+)
+def test_the_cure_keeps_the_normal_rows(y, normal):
+    assert f"x[y == {normal}]" in warning_of(detector().fit, np.random.randn(100, 2), y)
+    detector().fit(np.random.randn(100, 2), y[:1] * 100)
+
+
+def test_repeated_text_and_sparse_rows(rng):
+    lines = [" ".join(f"w{i}" for i in rng.integers(99, size=6)) for _ in range(100)]
+    text = make_pipeline(TfidfVectorizer(), OneClassSVM())
+    matrix = TfidfVectorizer().fit_transform(lines)
+    for model, x, copies in (
+        (text, lines, lines * 3),
+        (OneClassSVM(), matrix, vstack([matrix] * 3)),
+    ):
+        own = tc.ConformalDetector(model)
+        assert "duplicate" in warning_of(own.fit, copies)
+        assert "repeat training" in warning_of(own.fit(x).calibrate, x)
+    few = [f"job {i} done" for i in rng.integers(100, 140, size=600)]
+    tc.ConformalDetector(text).fit(few[:300]).calibrate(few[300:])
+
+
+def test_windows_that_were_scaled():
+    cut = tc.windows(np.random.randn(3000).cumsum(), 32)
+    centred = cut - cut.mean(1, keepdims=True)
+    for x in (scale(cut), centred, centred / centred.std(1, keepdims=True)):
+        assert "gap=31" in warning_of(detector().fit, x)
+
+
+def test_one_group_beyond_its_own_calibration():
+    x, groups = np.random.randn(400, 30) * np.repeat([1, 100], 200)[:, None], [0] * 200 + [1] * 200
+    own = tc.ConformalDetector(Distance().fit(x[:200])).calibrate(
+        x.astype("float32"), groups=groups
+    )
+    assert "of its group" in warning_of(own.select, 5 * x[:200], groups=groups[:200])
+    own.compute_p_values(x[200:], groups=groups[200:])
+
+
+def test_subjects_of_another_size():
+    own = detector().fit(np.random.randn(3000, 2), subjects=np.arange(3000) // 30)
+    message = warning_of(own.compute_p_values, np.random.randn(60, 2), subjects=np.arange(60) // 2)
+    assert "typically have 2 rows" in message
+
+
+def test_an_ambiguous_index():
+    frame = pd.DataFrame(np.random.randn(100, 2))
+    groups = pd.Series([0, 1] * 50)[::-1]
+    assert "matched by label" in warning_of(detector().fit, frame, groups=groups)
+
+
+class Numbers(IterableDataset):
+    def __iter__(self):
+        return iter(torch.randn(8, 2))
+
+
+def test_loaders_that_lose_the_order():
+    own, x = detector().fit(np.random.randn(100, 2)), torch.randn(12, 2)
+    for loader, cause in (
+        (DataLoader(x, 6, collate_fn=lambda rows: torch.stack(rows[1:])), "10 rows of 12"),
+        (DataLoader(x, 6, collate_fn=lambda rows: torch.stack(sorted(rows, key=sum))), "sorts"),
+        (DataLoader(Numbers(), 4, num_workers=2), "interleave"),
+    ):
+        assert cause in warning_of(own.score_samples, loader)

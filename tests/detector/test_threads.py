@@ -158,3 +158,34 @@ def test_a_loaders_workers_keep_their_own_seeds():
     detector = calibrated(autoencoder())
     scores = detector.score_samples(DataLoader(Augmented(), 10, num_workers=2))
     assert len(scores.unique()) == 40
+
+
+def test_a_score_or_dataset_that_seeds_torch_keeps_its_own_draws():
+    def projected(module, x):
+        torch.manual_seed(0)
+        return x @ torch.randn(4)
+
+    class Seeded(Augmented):
+        def __getitem__(self, row):
+            with torch.random.fork_rng():
+                torch.manual_seed(row + 1)
+                return torch.randn(4)
+
+    detector = calibrated(tc.TorchDetector(nn.Identity(), projected))
+    rows = torch.stack([Seeded()[row] for row in range(40)])
+    for x in (rows, DataLoader(Seeded(), 16)):
+        torch.testing.assert_close(detector.score_samples(x), projected(None, rows))
+    detector = calibrated(autoencoder())
+    torch.testing.assert_close(detector.score_samples(Seeded()), detector.score_samples(rows))
+
+
+def test_draws_of_another_thread_during_calibration_are_not_taken_for_the_models(monkeypatch):
+    with ThreadPoolExecutor(1) as other:
+        drawn = []
+        monkeypatch.setattr(
+            Pause, "action", lambda: drawn.append(other.submit(np.random.rand).result())
+        )
+        detector = calibrated(paused())
+        np.random.seed(1)
+        detector.score_samples(X)
+    assert drawn[-1] == np.random.RandomState(1).rand()

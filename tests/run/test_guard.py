@@ -48,6 +48,8 @@ CHANGES = {
     "column": lambda m: m[2].weight.data[:, 7].neg_(),
     "bias element": lambda m: m[2].bias.data[3].add_(1),
     "buffer": lambda m: m[1].running_mean.data.add_(1),
+    "transposed": lambda m: setattr(m[2].weight, "data", m[2].weight.data.t()),
+    "cut": lambda m: setattr(m[2].weight, "data", m[2].weight.data[:2]),
     "new data": lambda m: setattr(m[2].weight, "data", m[2].weight.data + 1),
     "new parameter": lambda m: setattr(m[2], "bias", nn.Parameter(m[2].bias + 1)),
     "new layer": lambda m: m.__setitem__(0, nn.Linear(4, m[0].out_features).to(m[0].bias.device)),

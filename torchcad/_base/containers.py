@@ -148,16 +148,23 @@ def aligned(values: Beside, rows: object, name: str) -> Beside:
     own, wanted = index_of(values), rows if _is_index(rows) else index_of(rows)
     if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):
         return values  # a wrong length has its own error
-    if own.is_unique and wanted.is_unique and (found := own.get_indexer(wanted)).min() >= 0:
-        return cast(Beside, cast("pd.Series", values).iloc[found])
-    first = next(row for row, (a, b) in enumerate(zip(own, wanted, strict=True)) if a != b)
-    problem = (
-        f"{name} has another index than its rows: label {own[first]!r} where they have "
-        f"{wanted[first]!r}"
-    )
-    cure = f"Give it their index, or pass {name}.to_numpy() to match by position."
+    found = own.get_indexer(wanted) if own.is_unique and wanted.is_unique else None
+    has_all = found is not None and found.min() >= 0
+    # A default index may hold labels, or may only be what rebuilding a table has left.
     default = sys.modules["pandas"].RangeIndex(len(own))
-    if not (own.equals(default) or wanted.equals(default)):
-        raise ValueError(f"{problem}. {cure}")
-    warn(f"{problem}, so they are matched by position. {cure}")
-    return values
+    is_ambiguous = own.equals(default) or wanted.equals(default)
+    if is_ambiguous or not has_all:
+        first = next(row for row, (a, b) in enumerate(zip(own, wanted, strict=True)) if a != b)
+        labels = [plain(index[first]) for index in (own, wanted)]
+        problem = "{} has another index than its rows: label {!r} where they have {!r}".format(
+            name, *labels
+        )
+        cure = f"Give it their index, or pass {name}.to_numpy() to match by position."
+        if not is_ambiguous:
+            raise ValueError(f"{problem}. {cure}")
+        warn(f"{problem}, so they are matched by {'label' if has_all else 'position'}. {cure}")
+    return (
+        cast(Beside, cast("pd.Series", values).iloc[found])
+        if has_all and found is not None
+        else values
+    )

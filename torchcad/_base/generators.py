@@ -39,6 +39,7 @@ class OwnGenerator(TorchDispatchMode):
     def __enter__(self) -> Self:
         _ONE_AT_A_TIME.acquire()
         vars(_ACTIVE).setdefault("modes", []).append(self)
+        self._global_seed = torch.initial_seed()
         super().__enter__()  # type: ignore[no-untyped-call]
         return self
 
@@ -57,6 +58,9 @@ class OwnGenerator(TorchDispatchMode):
             torch.Tag.nondeterministic_seeded not in func.tags
             or kwargs.get("generator") is not None
         ):
+            return func(*args, **kwargs)
+        if torch.initial_seed() != self._global_seed:  # the code inside has chosen its own seed
+            self.has_drawn = True
             return func(*args, **kwargs)
         with self:  # dropout, for one, is made of an operation that takes a generator
             if (composed := func.decompose(*args, **kwargs)) is not NotImplemented:

@@ -9,13 +9,14 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
 from .batches import Batch, batch_length
-from .loaders import drawn_rows, reorders, row_sampler, similar_loader
+from .loaders import holds_plain_tensors, similar_loader
 from .samples import RowLimit, Rows
 from .schema import Schema
 
 
 class DatasetRows(Rows):
     runs_user_code = True
+    places: dict[int, int] | None = None  # where a loader that keeps an order gives each row
 
     def __init__(
         self,
@@ -31,6 +32,7 @@ class DatasetRows(Rows):
         self.collate = default_collate if loader is None else loader.collate_fn
         self.has_fixed_shape = self.collate is default_collate
         self.length = len(self.rows)
+        self.may_draw = not (self.has_fixed_shape and holds_plain_tensors(dataset))
 
     def take(self, index: Tensor) -> Batch:
         subset = self._subset(index)
@@ -51,9 +53,7 @@ class DatasetRows(Rows):
         if self.loader is None or isinstance(self.rows, range):
             return index
         rows = self._subset(index).indices
-        if not reorders(self.loader):
-            place = {row: at for at, row in enumerate(drawn_rows(row_sampler(self.loader)))}
-            rows = [place[row] for row in rows]
+        rows = rows if self.places is None else [self.places[row] for row in rows]
         return torch.tensor(rows, dtype=torch.int64)
 
     def for_training(self, index: Tensor) -> Batch:

@@ -1,16 +1,25 @@
 """The choice of ``Samples`` for whatever a caller passes."""
 
 from collections.abc import Hashable, Mapping, Sized
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler
 
 from .._base.containers import as_tensor, is_pandas
+from .._base.settings import plain
+from .._base.warnings import warn
 from .arrays import ArrayRows
 from .datasets import DatasetRows
-from .loaders import check_keeps_order, check_no_repeats, is_plain, reorders, row_sampler
+from .loaders import (
+    check_keeps_order,
+    check_no_repeats,
+    doubt_of_order,
+    is_plain,
+    reorders,
+    row_sampler,
+)
 from .samples import Samples
 from .schema import Schema
 from .streams import Stream
@@ -30,9 +39,12 @@ def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
         return ArrayRows(x, schema)
     if isinstance(x, DataLoader) and in_order:
         check_keeps_order(x)
+        if doubt := doubt_of_order(x):
+            warn(f"{doubt}, so results do not follow the dataset's order. Keep the order.")
     if isinstance(x, DataLoader | IterableDataset):
         stream = Stream(x, schema)
         stream.keeps_order = in_order or not (isinstance(x, DataLoader) and reorders(x))
+        stream.is_matched = in_order
         return stream
     if isinstance(x, Windows):
         return WindowRows(x, schema)
@@ -42,6 +54,8 @@ def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
         return SparseRows(x, schema)
     if is_passed_text(x, schema):
         return TextRows(x, schema)
+    if (ordered := _by_name(x, schema)) is not None:
+        return ArrayRows(x, schema, ordered)
     if isinstance(x, list) and x and _is_structured(x[0]):
         return DatasetRows(x, schema)
     if isinstance(x, list | tuple | int | float) or hasattr(x, "__array__"):
@@ -52,6 +66,18 @@ def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
         "x must be a tensor, an array, a list, a table, a Dataset or a DataLoader, "
         f"got {type(x).__name__}"
     )
+
+
+def _by_name(x: Any, schema: Schema) -> Tensor | None:
+    """A list of rows that name their cells, such as ``iterrows`` gives, in the fitted order."""
+    if not (isinstance(x, list) and x and schema.columns is not None):
+        return None
+    first = x[0]
+    names = getattr(first, "_fields", None) or (first.keys() if hasattr(first, "keys") else None)
+    if names is None or set(names) != set(schema.columns):
+        return None
+    rows = (row._asdict() if hasattr(row, "_fields") else row for row in x)
+    return as_tensor([[plain(row[name]) for name in schema.columns] for row in rows], "x")
 
 
 def read_calibration_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
@@ -83,7 +109,7 @@ def _as_batch(sample: object, schema: Schema) -> object:
             return sample
         if schema.columns is not None and (isinstance(sample, Mapping) or is_pandas(sample)):
             return table_of_one_row(dict(cast("Mapping[Hashable, object]", sample)), schema)
-        if _is_structured(sample) or is_passed_text([sample], schema):
+        if _is_structured(sample) or hasattr(sample, "_fields") or is_passed_text([sample], schema):
             return sample[None] if isinstance(sample, np.ndarray) else [sample]
     values = as_tensor(sample, "sample")
     if schema.shape is not None and values.dim() == len(schema.shape) + 1:

@@ -32,7 +32,9 @@ class Samples(ABC):
 
     length: int | None = None
     has_fixed_shape = True
-    runs_user_code = False  # a dataset's or loader's, which may be slow and may draw at random
+    runs_user_code = False  # a dataset's or loader's, which may be slow
+    may_draw = False  # whether that code may draw random numbers for each batch
+    has_true_numbers = True  # if not, ``numbers`` only stand in for text or sparse rows
     keeps_order = True  # whether batches come in an order that the caller knows
     has_warned = False  # of a likely mistake; one such warning is enough
     _count: int | None = None
@@ -49,8 +51,9 @@ class Samples(ABC):
 
     def batches(self, limit: RowLimit) -> Iterator[Batch]:
         count = 0
-        for batch in self._read(limit):
-            if count == 0:
+        for position, batch in enumerate(self._read(limit)):
+            # A schema that is still learning looks again now and then, as rows may be sorted.
+            if position == 0 or not (self.schema.is_frozen or position & (position + 1)):
                 self._see_values(batch)
             count += batch_length(batch) or 0
             yield self.schema.conform(batch, has_fixed_shape=self.has_fixed_shape)
@@ -144,6 +147,7 @@ class _Selection(Rows):
         super().__init__(None, rows.schema)
         self.rows, self.chosen, self.length = rows, index, len(index)
         self.has_fixed_shape, self.runs_user_code = rows.has_fixed_shape, rows.runs_user_code
+        self.may_draw = rows.may_draw
 
     def take(self, index: Tensor) -> Batch:
         return self.rows.take(self.chosen[index])

@@ -1,8 +1,9 @@
 """What the calibration samples looked like, so that test samples can be held to it."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import torch
@@ -29,8 +30,9 @@ class Schema:
     packing: int | str | None = None
     is_frozen: bool = False
     untouched: tuple[Untouched, ...] = ()  # the inputs that the model gets as they are
+    library: str | None = None  # of the tables that it gets
     dtype: torch.dtype | None = None
-    scale: float = 0.0  # the largest magnitude in a typical sample
+    scales: tuple[float, float] | None = None  # the range of typical samples' largest magnitudes
     training_hashes: Tensor | None = None  # of a sample of the training rows
     training_share: float = 1.0  # the share of the training rows in that sample
 
@@ -89,28 +91,34 @@ class Schema:
 
     def see_values(self, batch: Batch) -> str | None:
         """Learn the dtype and scale. Once they are known, say if ``batch`` differs in both."""
-        if (found := find_input(batch)) is None or found.dtype == self.dtype:
+        if (found := find_input(batch)) is None or (self.is_frozen and found.dtype == self.dtype):
             return None
         if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
             return None
-        values = as_tensor(found[:_SCALE_ROWS], "x")
+        values = as_tensor(found[:: max(len(found) // _SCALE_ROWS, 1)], "x")
         if values.numel() == 0 or values.is_complex() or values.layout != torch.strided:
             return None
-        if self.dtype is None and not self.is_frozen:
-            self.dtype, self.scale = values.dtype, _scale(values)
+        if not self.is_frozen:
+            (low, _, high), known = _scales(values), self.scales or (math.inf, 0.0)
+            self.dtype, self.scales = values.dtype, (min(low, known[0]), max(high, known[1]))
         is_telling = len(values) >= _FEW_ROWS or torch.uint8 in (values.dtype, self.dtype)
-        if values.dtype == self.dtype or not is_telling or not self.scale > 0:
+        if values.dtype == self.dtype or not is_telling or self.scales is None:
             return None
-        scale = _scale(values)
-        if not (scale > _SCALE_RATIO * self.scale or 0 < scale < self.scale / _SCALE_RATIO):
+        (low, high), scale = self.scales, _scales(values)[1]
+        if not (scale > _SCALE_RATIO * high > 0 or 0 < scale < low / _SCALE_RATIO):
             return None
         return (
             f"x has dtype {values.dtype} and values up to about {scale:.2g}, but the calibration "
-            f"samples had {self.dtype} and values up to about {self.scale:.2g}. Their scores are "
+            f"samples had {self.dtype} and values up to about {high:.2g}. Their scores are "
             "not comparable. Apply the same conversion and scaling, such as x / 255, to both."
         ).replace("torch.", "")
 
 
-def _scale(values: Tensor) -> float:
-    rows = values.detach().float().reshape(len(values), -1)
-    return float(rows.abs().amax(1).nanmedian())
+def _scales(values: Tensor) -> list[float]:
+    """The low, middle and high ones among the samples' largest magnitudes."""
+    sizes = values.detach().float().reshape(len(values), -1).abs().amax(1).sort().values
+    margin = len(sizes) // 10
+    return cast(
+        "list[float]",
+        torch.stack([sizes[margin], sizes[len(sizes) // 2], sizes[-1 - margin]]).tolist(),
+    )

@@ -1,16 +1,24 @@
 """Loaders and iterable datasets."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from itertools import chain, islice
 from typing import cast
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Subset, default_collate
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    SequentialSampler,
+    Subset,
+    default_collate,
+)
 
+from .._base.warnings import warn
 from .batches import Batch, batch_length, concatenate, map_columns, own_copy, take_rows
 from .datasets import DatasetRows
-from .loaders import distinct_rows, drawn_rows, is_plain, row_sampler
+from .loaders import distinct_rows, drawn_rows, holds_plain_tensors, is_plain, reorders, row_sampler
 from .samples import RowLimit, Rows, Samples, sample_size
 from .schema import Schema
 
@@ -21,6 +29,7 @@ class Stream(Samples):
     """A loader or an ``IterableDataset``, read in its own order."""
 
     runs_user_code = True
+    is_matched = False  # whether results are to be matched to the caller's rows by position
 
     def __init__(
         self, source: Iterable[object], schema: Schema, every: slice = slice(None)
@@ -29,6 +38,21 @@ class Stream(Samples):
         self.loader = source if isinstance(source, DataLoader) else None
         self.iterable, self.every = source, every
         self.has_fixed_shape = self.loader is None or self.loader.collate_fn is default_collate
+        self.may_draw = True
+        if self.loader is not None and is_plain(self.loader) and self.has_fixed_shape:
+            self.may_draw = not holds_plain_tensors(self.loader.dataset)
+
+    def batches(self, limit: RowLimit) -> Iterator[Batch]:
+        yield from super().batches(limit)
+        loader, count = self.loader, self._count
+        if self.has_fixed_shape or loader is None or not (self.is_matched and is_plain(loader)):
+            return
+        expected = len(sampler) if isinstance(sampler := row_sampler(loader), Sized) else 0
+        if count and expected and count % expected:
+            warn(
+                f"The loader's collate_fn made {count:,} rows of {expected:,} samples, so results "
+                "do not match the dataset's rows by position. Drop samples in the dataset instead."
+            )
 
     def _read(self, limit: RowLimit) -> Iterator[Batch]:
         batches = self._collate(limit) if self.loader is None else self.loader
@@ -65,13 +89,20 @@ class Stream(Samples):
         loader = self.loader
         if loader is None or not is_plain(loader):
             return None
-        rows = drawn_rows(row_sampler(loader)) if in_order else distinct_rows(loader)
+        sampler, order = row_sampler(loader), None
+        if isinstance(sampler, SequentialSampler | DistributedSampler) or reorders(loader):
+            rows = drawn_rows(sampler) if in_order else distinct_rows(loader)
+        else:  # read once, since the sampler may be an iterator
+            order = drawn_rows(sampler)
+            rows = order if in_order else sorted(set(order))
         if not self.has_fixed_shape and len(rows) > 1:
             # A collate function may make several rows of each sample, such as crops.
             first = Subset(loader.dataset, rows[:2]).__getitems__([0, 1])
             if batch_length(loader.collate_fn(first)) not in (None, 2):
                 return None
-        return DatasetRows(loader.dataset, self.schema, loader, rows)
+        indexed = DatasetRows(loader.dataset, self.schema, loader, rows)
+        indexed.places = None if order is None else {row: at for at, row in enumerate(order)}
+        return indexed
 
     def shard(self, rank: int, n_ranks: int) -> Samples:
         if self._by_index(False) is not None:

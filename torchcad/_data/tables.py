@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Callable, Hashable, Mapping, Sized
 from functools import cached_property
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import narwhals.stable.v2 as nw
@@ -100,9 +101,9 @@ class _PassedTable(PassedRows):
         kept = np.delete(table_cells(self._select(index.numpy())), _other_columns(self.table), 1)
         return torch.from_numpy(kept) if kept.shape[1] else None
 
-    def find_missing(self) -> str | None:
+    def find_missing(self, is_bad: Callable[[Tensor], Tensor]) -> str | None:
         values, others = self.numbers(torch.arange(self.length)), set(_other_columns(self.table))
-        if values is None or not len(places := (~values.isfinite()).nonzero()):
+        if values is None or not len(places := is_bad(values).nonzero()):
             return None
         names = [x for at, x in enumerate(column_names(self.table)) if at not in others]
         row, column = places[0].tolist()
@@ -125,11 +126,35 @@ class _PassedTable(PassedRows):
         return as_tensor(table_values(self._select(index.numpy())), "x")
 
 
+def _for_pipeline(table: object, schema: Schema) -> object:
+    """The table as it is, in the library that the pipeline was fitted with."""
+    own = "pandas" if is_pandas(table) else table_library(table)
+    if schema.library is None:  # scikit-learn does not read all of pyarrow's tables
+        is_other = own == "pyarrow"
+        schema.library = next((x for x in ("pandas", "polars") if is_other and find_spec(x)), own)
+    if own != schema.library:
+        wrapped = _wrapped(table)
+        if find_spec("pyarrow"):
+            table = wrapped.to_pandas() if schema.library == "pandas" else wrapped.to_polars()
+        else:
+            table = table_of(wrapped.to_dict(as_series=False), schema.library)
+    # Numbers of one narrow type are widened as an array's are, so that nothing overflows.
+    dtypes = {
+        str(x).lower()
+        for x in (table.dtypes if is_pandas(table) else _wrapped(table).schema.dtypes())
+    }
+    if len(dtypes) == 1 and re.fullmatch(r"u?int(8|16|32)|float(16|32)", min(dtypes)):
+        if is_pandas(table):
+            return table.astype("float64")
+        return _wrapped(table).select(nw.all().cast(nw.Float64())).to_native()
+    return table
+
+
 def read_table(source: object, schema: Schema) -> Rows:
     table = in_fitted_order(source, schema)
     is_wanted = "tables" in schema.untouched and schema.columns is not None
     if is_wanted or ("mixed" in schema.untouched and _other_columns(table)):
-        return _PassedTable(source, table, schema)
+        return _PassedTable(source, _for_pipeline(table, schema), schema)
     return ArrayRows(source, schema, table_values(table))
 
 
@@ -142,9 +167,11 @@ def table_of_one_row(cells: dict[Hashable, object], schema: Schema) -> object:
     return as_tensor([[values[position] for position in order]], "sample")
 
 
-def table_of(columns: Mapping[Any, object]) -> object:
+def table_of(columns: Mapping[Any, object], library: str | None = None) -> object:
     """A table of a library that the caller uses."""
-    library = next((x for x in ("pandas", "polars", "pyarrow") if x in sys.modules), "pandas")
+    library = library or next(
+        (x for x in ("pandas", "polars", "pyarrow") if x in sys.modules), "pandas"
+    )
     return nw.from_dict(columns, backend=import_module(library)).to_native()
 
 

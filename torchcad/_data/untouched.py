@@ -1,16 +1,18 @@
 """Text, records and sparse matrices, which scikit-learn models read and torch cannot."""
 
+import zlib
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._base.containers import as_tensor, is_number_or_missing, like, table_library
 from .._base.types import Array
 from .batches import Batch, UntouchedRows
-from .samples import Rows
+from .samples import Rows, describe_cell
 from .schema import Schema
 
 _LEADING_ROWS = 1000  # in which to look past missing entries
@@ -29,7 +31,7 @@ class PassedRows(Rows):
     def take(self, index: Tensor) -> Batch:
         return UntouchedRows(self._select, self._all_numbers, index)
 
-    def find_missing(self) -> str | None:
+    def find_missing(self, is_bad: Callable[[Tensor], Tensor]) -> str | None:
         """The first missing or infinite number in words, if its place is known."""
         return None
 
@@ -44,11 +46,19 @@ class PassedRows(Rows):
 class TextRows(PassedRows):
     """A list, array or Series whose entries are not all numbers."""
 
+    has_true_numbers = False
+
     def __init__(self, source: Any, schema: Schema) -> None:
         super().__init__(source, schema)
         self.length, self.entries = len(source), source
         if table_library(source):
             self.entries = np.asarray(source).tolist()
+
+    def numbers(self, index: Tensor) -> Tensor:
+        texts = (repr(x).encode() for x in cast("Iterable[object]", self._select(index.numpy())))
+        return torch.tensor(
+            [(*divmod(zlib.crc32(x), 2**16), zlib.adler32(x) % 2**24) for x in texts]
+        )
 
     def _select(self, positions: Array) -> object:
         if isinstance(self.entries, list | tuple):
@@ -58,6 +68,8 @@ class TextRows(PassedRows):
 
 class SparseRows(PassedRows):
     """A scipy matrix. A model that cannot read one gets it dense, a batch at a time."""
+
+    has_true_numbers = False
 
     def __init__(self, source: Any, schema: Schema) -> None:
         super().__init__(source, schema)
@@ -73,8 +85,16 @@ class SparseRows(PassedRows):
     def take(self, index: Tensor) -> Batch:
         return super().take(index) if self.is_passed else self._all_numbers(index)
 
-    def numbers(self, index: Tensor) -> None:
-        return None
+    def numbers(self, index: Tensor) -> Tensor:
+        directions = np.random.default_rng(0).normal(size=(self.matrix.shape[-1], 2))
+        return torch.from_numpy(np.asarray(self.matrix[index.numpy()] @ directions))
+
+    def find_missing(self, is_bad: Callable[[Tensor], Tensor]) -> str | None:
+        cells = self.matrix.tocoo()
+        if not len(found := is_bad(as_tensor(cells.data, "x")).nonzero()):
+            return None
+        first = int(found[0])
+        return describe_cell(cells.data[first], int(cells.row[first]), None, int(cells.col[first]))
 
     def _select(self, positions: Array) -> object:
         return self.matrix[positions]

@@ -99,10 +99,12 @@ def for_each_batch(
         return None
 
     batches = samples.batches(limit)
+    if draws is not None and samples.runs_user_code:
+        batches = draws.reading(batches, may_draw=samples.may_draw)
     if progress is None and isinstance(samples, Rows) and not samples.runs_user_code:
         progress = None if len(samples) and len(samples) > limit(samples.width) else False
     with progress_bar(progress, "scoring", samples.length, "rows") as bar:
-        for batch in draws.reading(batches) if draws and samples.runs_user_code else batches:
+        for batch in batches:
             if (length := batch_length(batch)) != 0:
                 attempt(batch, length)
                 bar.update(length or 0)

@@ -3,8 +3,8 @@
 A checksum of all weights decides, but takes longer than scoring a sample. So each call makes a
 quick comparison, and the checksum runs only if that finds a difference. Fused optimisers and edits
 through ``.data`` leave a tensor's version as it is, so the comparison looks at values: all of a
-small tensor, and of a large one a sample with an element of every row and column. The rest is
-compared in turn, a part for each sample scored.
+small tensor, and of a large one a sample with an element of every row and column, up to 16,384
+of them. The rest is compared in turn, a part for each sample scored.
 """
 
 import math
@@ -146,8 +146,10 @@ class _Watch:
         self._comparisons: list[_Comparison] = [_HostComparison(on_host)] if on_host else []
         self._comparisons += [_DeviceComparison(others)] if others else []
 
-    def _read_marks(self) -> list[int]:
-        return [*map(Tensor.data_ptr, self._tensors), *map(_VERSION, self._versioned)]
+    def _read_marks(self) -> list[object]:
+        tensors = self._tensors
+        layouts = (*map(Tensor.size, tensors), *map(Tensor.stride, tensors))
+        return [*map(Tensor.data_ptr, tensors), *map(_VERSION, self._versioned), *layouts]
 
     def is_unchanged(self, n_samples: int) -> bool:
         if not all(map(Survey.is_current, self._surveys)) or self._read_marks() != self._marks:

@@ -18,7 +18,8 @@ from .._base.types import Array
 from .._data.batches import Batch, BatchFunction
 
 Item = TypeVar("Item")
-Source = Literal["torch", "host"]  # "host" stands for numpy's and Python's global generators
+# "host" stands for numpy's and Python's global generators, "reseeds" for torch.manual_seed.
+Source = Literal["torch", "host", "reseeds"]
 _HOST = threading.RLock()
 
 
@@ -66,7 +67,7 @@ class Draws:
     def scoring(self, score: BatchFunction) -> BatchFunction:
         return score
 
-    def reading(self, batches: Iterator[Item]) -> Iterator[Item]:
+    def reading(self, batches: Iterator[Item], *, may_draw: bool) -> Iterator[Item]:
         return batches
 
 
@@ -75,6 +76,7 @@ class WatchedDraws(Draws):
 
     def __init__(self, device: torch.device) -> None:
         self._devices, self._host, self._uses_torch = {CPU, device}, _host_position(), False
+        self._seed = torch.initial_seed()
 
     def scoring(self, score: BatchFunction) -> BatchFunction:
         def watched(batch: Batch) -> Tensor:
@@ -89,6 +91,7 @@ class WatchedDraws(Draws):
         used: dict[Source, bool] = {
             "torch": self._uses_torch,
             "host": _host_position() != self._host,
+            "reseeds": torch.initial_seed() != self._seed,
         }
         return tuple(source for source in used if used[source])
 
@@ -106,25 +109,29 @@ class OwnDraws(Draws):
 
         return apart if "torch" in self._sources else score
 
-    def reading(self, batches: Iterator[Item]) -> Iterator[Item]:
-        """Datasets seldom draw. One whose first batch does not is read at full speed after it."""
+    def reading(self, batches: Iterator[Item], *, may_draw: bool) -> Iterator[Item]:
+        """A loader over plain tensors draws only at its start, and goes on at full speed."""
         while True:
             with self._generator:
                 taken = list(islice(batches, 1))
             yield from taken
-            if not (taken and self._generator.has_drawn):
+            if not (taken and may_draw):
                 break
         yield from batches
 
 
 @contextmanager
-def own_draws(seed: int, sources: Collection[Source]) -> Iterator[OwnDraws]:
-    """numpy and Python have no generator a thread, so a model that uses theirs borrows them."""
+def own_draws(
+    seed: int, sources: Collection[Source], device: torch.device = CPU
+) -> Iterator[Draws]:
+    """Code that uses numpy's or Python's generator, or seeds torch's, borrows the global one."""
     with ExitStack() as stack:
-        if "host" in sources:
+        if "host" in sources or "reseeds" in sources:
             stack.enter_context(_HOST)
-            stack.enter_context(seeded_host(seed))
-        yield OwnDraws(seed, sources)
+            stack.enter_context(
+                seeded_globals(seed, device) if "reseeds" in sources else seeded_host(seed)
+            )
+        yield Draws() if "reseeds" in sources else OwnDraws(seed, sources)
 
 
 @contextmanager

@@ -86,7 +86,8 @@ def _batches(subject: Subject, shape: list[int] | None) -> dict[str, Batch]:
     if subject.device.type == "cpu":
         samples |= {"signed": 8 * unit - 4, "wide": 2000 * unit - 1000}
         # Where the real samples lie, if that is elsewhere: a model may be flat far from them.
-        if 0 < (scale := subject.schema.scale) < math.inf and not 0.5 <= scale <= 8:
+        scale = max(subject.schema.scales or [0])
+        if 0 < scale < math.inf and not 0.5 <= scale <= 8:
             samples["scaled"] = scale * (1 - unit.square() / 2)
     conform = replace(subject.schema, shape=None, is_frozen=True).conform  # only to pack them
     return real | {name: conform(x, has_fixed_shape=False) for name, x in samples.items()}

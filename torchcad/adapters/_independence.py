@@ -48,6 +48,11 @@ class Probe:
         while sum(size for _, size in self._pieces[self._n_leading + 1 :]) >= PROBE_ROWS // 2:
             del self._pieces[self._n_leading]
 
+    def repeats(self, score: BatchFunction) -> bool:
+        """Whether the same rows get the same scores again."""
+        rows = self._pieces[0][0] if self._pieces else None
+        return rows is not None and score(rows).equal(score(rows))
+
     def check(self, score: batches.BatchFunction) -> None:
         """Raise if scores change with their batch. Out of memory, retry with fewer rows."""
         batch, length = self._pieces[0] if self._pieces else (None, 0)

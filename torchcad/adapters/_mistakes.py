@@ -1,5 +1,6 @@
 """Warnings about normal data that is probably not what its owner takes it for."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -18,9 +19,27 @@ from .._data.samples import Rows, Samples
 from .._data.schema import Schema
 from .._run.randomness import seeded_globals
 
+_NORMAL_WORDS = re.compile(
+    r"(no|non|not)[-_ ]|normal|benign|inlier|healthy|good|ok$", re.IGNORECASE
+)
 _ANOMALY_WORDS = re.compile(r"anom|outl|abnorm|fraud|attack|fault|defect|fail|bad", re.IGNORECASE)
 _REPEATED_SHARE = 0.05
 _LEAST_REPEATS = 5
+
+
+def _normal_label(counts: Counter[object]) -> object:
+    """The label of the normal rows, if the others look like anomalies; else None."""
+    if len(counts) < 2:
+        return None
+    (commonest, size), labels = counts.most_common(1)[0], set(counts)
+    if labels == {0, 1} or (commonest == 0 and size >= 0.8 * counts.total() and len(counts) <= 20):
+        return next(label for label in counts if label == 0)
+    if labels == {-1, 1}:
+        return commonest
+    words = [label for label in counts if isinstance(label, str)]
+    normal = [word for word in words if _NORMAL_WORDS.match(word)]
+    others = [word for word in words if not _ANOMALY_WORDS.search(word)]
+    return next((x[0] for x in (normal, others) if len(x) == 1 and len(words) > 1), None)
 
 
 def warn_of_labelled_anomalies(y: object) -> None:
@@ -32,13 +51,11 @@ def warn_of_labelled_anomalies(y: object) -> None:
         counts = Counter(labels.ravel().tolist()) if labels.size == len(labels) else Counter()
     except (TypeError, ValueError):  # targets of another kind
         return
-    marks: list[object] = [x for x in counts if isinstance(x, str) and _ANOMALY_WORDS.search(x)]
-    marks += {frozenset((0, 1)): [1], frozenset((-1, 1)): [-1]}.get(frozenset(counts), [])
-    if marks:
+    if (normal := _normal_label(counts)) is not None:
         warn(
-            f"y marks {sum(counts[mark] for mark in marks):,} of {len(labels):,} rows as anomalies "
-            f"({marks[0]!r}), but y is ignored and every row is taken for normal. Anomalies in the "
-            f"calibration hide those in new data. Pass only the normal rows: x[y != {marks[0]!r}]."
+            f"y marks {len(labels) - counts[normal]:,} of {len(labels):,} rows as anomalies, but y "
+            "is ignored and every row is taken for normal. Anomalies in the calibration hide "
+            f"those in new data. Pass only the normal rows: x[y == {normal!r}]."
         )
 
 
@@ -123,9 +140,13 @@ class CalibrationData:
 
     def warn_of_repeats(self, training: Schema | None, *, may_repeat: bool) -> None:
         if training is not None and training.training_hashes is not None:
-            n_repeated, n_distinct = self._sketch.count_among(training.training_hashes)
-            if _is_notable(n_repeated, n_distinct, training.training_share, self._sketch):
-                share = min(n_repeated / (n_distinct * training.training_share), 1)
+            n, found, by_chance = self._sketch.share_among(training.training_hashes)
+            noise = 4 * math.sqrt(
+                by_chance * (1 / max(n, 1) + 2 / max(len(training.training_hashes), 1))
+            )
+            least = max(_REPEATED_SHARE * training.training_share, _LEAST_REPEATS / max(n, 1))
+            if found - by_chance >= least + noise:
+                share = min(found / training.training_share, 1)
                 warn(
                     f"About {share:.0%} of the calibration rows repeat training rows. The model "
                     "scores those too low, so p-values will be too small. Calibrate on "

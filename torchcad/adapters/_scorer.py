@@ -75,7 +75,7 @@ class Scorer(ABC):
             return scores
         if seed is None or not (sources or samples.runs_user_code):
             return self._score(samples, options, also, None)
-        with own_draws(seed(), sources) as draws:
+        with own_draws(seed(), sources, self.device) as draws:
             return self._score(samples, options, also, draws)
 
     @property

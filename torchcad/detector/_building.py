@@ -11,7 +11,8 @@ from .._base.types import Groups
 from .._data.inspection import raise_with_bad_cell
 from .._data.loaders import reorders
 from .._data.reading import read_calibration_samples, read_samples
-from .._data.schema import Schema
+from .._data.schema import Schema, Untouched
+from .._data.tables import is_table
 from .._run.batching import RunOptions, both
 from .._run.randomness import seeded_globals
 from ..adapters._mistakes import CalibrationData, TrainingData
@@ -91,7 +92,7 @@ def fit_state(
         seeds,
         owns_models=True,
         rows=known,
-        by_subject=subjects is not None,
+        subject_sizes=inputs.subjects and inputs.subjects.size_range,
         columns=columns,
     )
 
@@ -103,6 +104,26 @@ def calibrate_state(
     x: object,
     groups: Groups | None,
     subjects: Groups | None,
+) -> FittedState:
+    try:
+        return _calibrated(setup, options, previous, x, groups, subjects)
+    except (AttributeError, LookupError):
+        # A pipeline that starts with the caller's own step does not say that it needs tables.
+        if not is_table(x) or "tables" not in (
+            kinds := setup.scorer(trained=False).untouched(trained=False)
+        ):
+            raise
+    return _calibrated(setup, options, previous, x, groups, subjects, kinds)
+
+
+def _calibrated(
+    setup: Setup,
+    options: RunOptions,
+    previous: FittedState | None,
+    x: object,
+    groups: Groups | None,
+    subjects: Groups | None,
+    untouched: tuple[Untouched, ...] = (),
 ) -> FittedState:
     setup.check(grouped=groups is not None, by_subject=subjects is not None)
     if not isinstance(setup.strategy, Split | None):
@@ -119,7 +140,7 @@ def calibrate_state(
     else:
         scorer = setup.scorer(trained=True).as_trained()
         schema, training = (
-            Schema(scorer.columns, untouched=scorer.untouched(trained=True)),
+            Schema(scorer.columns, untouched=untouched or scorer.untouched(trained=True)),
             scorer.training_schema,
         )
     samples = read_calibration_samples(
@@ -159,6 +180,6 @@ def calibrate_state(
         seeds,
         owns_models=owns_models,
         rows=known if samples.keeps_order else None,
-        by_subject=subjects is not None,
+        subject_sizes=inputs.subjects and inputs.subjects.size_range,
         columns=columns,
     )

@@ -96,6 +96,6 @@ def without_rows(state: FittedState, names: object) -> FittedState:
         state.seeds,
         owns_models=state.owns_models,
         rows=rows,
-        by_subject=state.by_subject,
+        subject_sizes=state.subject_sizes,
         columns=state.columns,
     )

@@ -305,7 +305,10 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         state, (samples, *_) = self._read(x)
         layer = state.exchangeable_layer("fdp_bounds", of_rows=True)
         with state.seeds.undone_on_error():
-            scores = cast("types.Numbers", samples.present(state.scores(samples, options_of(self))))
+            own = state.scores(samples, options_of(self))
+            if not samples.has_warned:
+                warn_if_beyond(layer.calibration, own)
+            scores = cast("types.Numbers", samples.present(own))
             generator = state.seeds.generator("certificate")
             return certificates.fdp_bounds(
                 layer,

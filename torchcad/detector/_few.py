@@ -91,5 +91,5 @@ def score_sample(state: FittedState, sample: object, options: RunOptions) -> Ten
     """The score of one sample, shape ``(1,)``, by the short way or the general one."""
     scores = few_scores(state, sample, 1, is_one=True)
     if scores is not None and not math.isnan(scores.item()):
-        return scores.clone()
+        return scores
     return state.scores(read_one_sample(sample, state.schema), options)

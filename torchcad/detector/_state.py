@@ -34,7 +34,7 @@ from ..scoring import is_randomized
 from ._columns import CalibrationColumns
 from ._e_values import select_by_e_values
 from ._inputs import Inputs
-from ._mistakes import warn_if_beyond
+from ._mistakes import warn_if_beyond, warn_of_subject_sizes
 from ._result import ConformalResult, for_each_sample
 from ._reweighting import Reweighting
 from ._setup import Setup
@@ -59,7 +59,7 @@ class FittedState:
     embedded: Tensor | None = None  # for the weight estimator, in the order of the sorted scores
     owns_models: bool = False  # the detector trained or loaded them, so they are not the caller's
     rows: CalibrationRows | None = None
-    by_subject: bool = False
+    subject_sizes: tuple[int, int] | None = None  # the fewest and most rows, if there are subjects
     columns: CalibrationColumns | None = None
 
     guard: WeightGuard = field(init=False)
@@ -87,7 +87,7 @@ class FittedState:
             "schema": asdict(self.schema),
             "draws": dict(self.seeds.used),
             "rows": self.rows and self.rows.to_record(),
-            "by_subject": self.by_subject,
+            "subject_sizes": self.subject_sizes,
             "columns": summary and summary._asdict(),
         }
 
@@ -107,10 +107,14 @@ class FittedState:
             record["embedded"],
             owns_models=True,
             rows=record.get("rows") and CalibrationRows.from_record(record["rows"]),
-            by_subject=record.get("by_subject", False),
+            subject_sizes=record.get("subject_sizes"),
             columns=record.get("columns")
             and CalibrationColumns(ColumnSummary(**record["columns"])),
         )
+
+    @property
+    def by_subject(self) -> bool:
+        return self.subject_sizes is not None
 
     @property
     def is_in_sequence(self) -> bool:
@@ -235,19 +239,22 @@ class FittedState:
             scores = scorer.combine(self.member_scores(inputs, options, also))
         else:
             scores = self.with_ties(inputs.by_unit(self.scores(samples, options, also)))
-        self._check_scale(inputs, scores)
-        if inputs.groups is None:
-            return ScoredBatch(calibration, scores)
-        return read_batch(calibration, scores, None, inputs.groups)
+        batch = ScoredBatch(calibration, scores)
+        if inputs.groups is not None:
+            batch = read_batch(calibration, scores, None, inputs.groups)
+        self._check_scale(inputs, scores, batch.codes)
+        return batch
 
     def _check_beside(self, inputs: Inputs) -> None:
         grouped = self.layer.calibration.groups is not None
         check_both_or_neither(grouped, inputs.groups is not None, "groups")
         check_both_or_neither(self.by_subject, inputs.subjects is not None, "subjects")
 
-    def _check_scale(self, inputs: Inputs, scores: Tensor) -> None:
-        if not inputs.samples.has_warned:
-            warn_if_beyond(self.layer.calibration, scores)
+    def _check_scale(self, inputs: Inputs, scores: Tensor, codes: Tensor | None = None) -> None:
+        if inputs.samples.has_warned or warn_if_beyond(self.layer.calibration, scores, codes):
+            return
+        if inputs.subjects is not None and self.subject_sizes is not None:
+            warn_of_subject_sizes(inputs.subjects.sizes, *self.subject_sizes)
 
     def _p_values(self, batch: ScoredBatch) -> Tensor:
         is_random = is_randomized(batch.calibration.estimation)

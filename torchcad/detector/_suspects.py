@@ -56,7 +56,9 @@ class CalibrationRows:
 
     def mark(self, rows: object) -> Tensor:
         """A mask of the entries that ``rows`` name. Each of them must be one."""
-        wanted, own = _read_names(rows), _listed(self.names)
+        own = _listed(self.names)
+        is_one = isinstance(rows, tuple) and getattr(self.names, "nlevels", 1) > 1 and rows in own
+        wanted = _read_names([rows] if is_one else rows)
         if self.is_dropped is not None:
             own = [
                 None if gone else x for x, gone in zip(own, self.is_dropped.tolist(), strict=True)

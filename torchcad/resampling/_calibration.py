@@ -52,6 +52,14 @@ def calibrate(
         may_draw = scorer.draws_from or samples.runs_user_code
         with seeded_globals(seed if may_draw else None, scorer.device), scorer.scoring() as score:
             probe.check(score)
+            # Another thread's draws during the pass look like the model's own.
+            if (
+                "host" in (scorer.draws_from or ())
+                and not samples.may_draw
+                and probe.repeats(score)
+            ):
+                for member in scorer.members:
+                    member.sources = tuple(x for x in member.sources or () if x != "host")
             if (rows := samples.collated()) is not None:
                 check_collation(score, rows)
     return HeldOutScores(scores, embed and embedded.result(scorer.device))

@@ -33,8 +33,15 @@ class Subjects:
 
     @cached_property
     def _layout(self) -> tuple[Tensor, Tensor, Tensor]:
-        counts = self.codes.bincount()
-        return self.codes.argsort(stable=True), counts.cumsum(0) - counts, counts
+        return self.codes.argsort(stable=True), self.sizes.cumsum(0) - self.sizes, self.sizes
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        return self.codes.bincount()
+
+    @property
+    def size_range(self) -> tuple[int, int]:
+        return int(self.sizes.min()), int(self.sizes.max())
 
     def rows_of(self, subjects: Tensor) -> tuple[Tensor, Tensor]:
         """Their rows, and for each row its subject's position in ``subjects``."""
