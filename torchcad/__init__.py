@@ -36,7 +36,9 @@ else:
             if name == home or name in names.split():
                 module = _import_module(f".{home}", __name__)
                 return globals().setdefault(name, module if name == home else getattr(module, name))
-        raise AttributeError(f"module 'torchcad' has no attribute {name!r}")
+        is_integration = name in ("anomalib", "lightning", "plots")
+        hint = f". Import it first: import torchcad.{name}" if is_integration else ""
+        raise AttributeError(f"module 'torchcad' has no attribute {name!r}{hint}")
 
     def __dir__():
         return sorted({*globals(), *__all__})

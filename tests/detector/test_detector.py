@@ -226,3 +226,33 @@ def test_adadetect_input():
         detector.select(x.index_fill(0, torch.tensor([3]), torch.nan))
     with pytest.raises(TypeError, match="supervised"):
         AdaDetect(IsolationForest()).fit(x)
+
+
+@pytest.mark.parametrize(
+    "model", [lambda: FirstFeature(), lambda: Distance().fit(np.zeros((1, 2)))]
+)
+@pytest.mark.parametrize("convert", [torch.tensor, np.array])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_few_samples_get_what_they_get_among_many(model, convert, dtype, rng):
+    normal, many = (convert(rng.normal(size=(n, 2)).round(1).astype(dtype)) for n in (99, 40))
+    many[:2] += 9
+    detector = ConformalDetector(model()).calibrate(normal)
+    scores, p_values = detector.score_samples(many), detector.compute_p_values(many)
+    for size in (1, 5):
+        for found, expected in (
+            (detector.score_samples(many[:size]), scores[:size]),
+            (detector.compute_p_values(many[:size]), p_values[:size]),
+        ):
+            assert type(found) is type(expected) and found.dtype == expected.dtype
+            assert found.tolist() == expected.tolist()
+    assert detector.select(many[:5], 0.03).tolist() == [True, True, False, False, False]
+    assert [detector.compute_p_value(row) for row in many] == p_values.tolist()
+    many[0] = np.nan
+    for call in (
+        detector.score_samples,
+        detector.compute_p_values,
+        detector.select,
+        detector.compute_p_value,
+    ):
+        with pytest.raises(ValueError, match="nan in row 0"):
+            call(many[:1])

@@ -112,7 +112,7 @@ def as_tensor(values: object, name: str) -> Tensor:
 
 
 def to_numpy(values: Tensor) -> Array:
-    values = values.detach().cpu()
+    values = values.detach().cpu() if values.requires_grad or not values.is_cpu else values
     return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
 
 

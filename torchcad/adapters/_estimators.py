@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Protocol, runtime_checkable
@@ -124,22 +124,22 @@ class EstimatorScorer(ModelScorer):
             return import_module("pandas").DataFrame(array, columns=columns)
         return table_of(dict(zip(columns, array.T, strict=True)))
 
-    @contextmanager
-    def scoring(self) -> Iterator[BatchFunction]:
-        estimator, columns = self.estimator, self.columns
-        method = getattr(estimator, "decision_function", None) or estimator.score_samples
+    def scoring(self) -> AbstractContextManager[BatchFunction]:
+        return nullcontext(self.score_batch)
 
-        def score(batch: object) -> Tensor:
-            data = self._data(batch, columns)
-            try:
-                scores = method(data)
-            except ValueError as error:  # compiled code of a model that was fitted on float32
-                if "dtype mismatch" not in str(error) or not hasattr(data, "astype"):
-                    raise
-                scores = method(data.astype(np.float32))
-            return to_device(self._oriented(as_scores(scores, batch_length(batch))), self._device)
-
-        yield score
+    def score_batch(self, batch: Batch) -> Tensor:
+        method = getattr(self.estimator, "decision_function", None) or self.estimator.score_samples
+        data = self._data(batch, self.columns)
+        try:
+            output = method(data)
+        except ValueError as error:  # compiled code of a model that was fitted on float32
+            if "dtype mismatch" not in str(error) or not hasattr(data, "astype"):
+                raise
+            output = method(data.astype(np.float32))
+        if type(output) is np.ndarray and output.dtype == np.float64:
+            output = torch.from_numpy(output.copy())  # skips the checks that other outputs need
+        scores = self._oriented(as_scores(output, batch_length(batch)))
+        return scores if self._device == CPU else to_device(scores, self._device)
 
     def train(
         self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions

@@ -89,8 +89,11 @@ def _reconstruction_error(
                 f"{tuple(errors.shape)}. Use reduction='none'."
             )
     else:
-        loss = nn.functional.mse_loss if error == "mse" else nn.functional.l1_loss
-        errors = loss(reconstruction, inputs, reduction="none")
+        errors = (
+            (reconstruction - inputs).square()
+            if error == "mse"
+            else (reconstruction - inputs).abs()
+        )
     if map_dims:
         if errors.dim() <= map_dims:
             raise ValueError(
@@ -98,7 +101,8 @@ def _reconstruction_error(
                 f"shape {tuple(errors.shape)}"
             )
         return errors.unsqueeze(1).flatten(1, -1 - map_dims).mean(1)
-    return errors.flatten(1).mean(1) if errors.dim() > 1 else errors
+    errors = errors.flatten(1) if errors.dim() > 2 else errors
+    return errors.mean(1) if errors.dim() > 1 else errors
 
 
 class ReconstructionError(nn.Module):

@@ -9,6 +9,7 @@ from .._base.numerics import to_device
 from .._kernels.blocks import unsort
 from ..adapters._ensemble import Ensemble
 from ..layer import Calibration
+from ..layer._batch import read_batch
 from ..layer._labels import Labels
 from ..layer._names import Names
 from ..resampling._calibration import HeldOutScores
@@ -28,7 +29,7 @@ def known_rows(state: FittedState) -> tuple[CalibrationRows, Tensor]:
     return state.rows, scores
 
 
-def group_codes(calibration: Calibration) -> Tensor:
+def _group_codes(calibration: Calibration) -> Tensor:
     """Each calibration row's group, in the order that the scores were given in."""
     keys, base = calibration.buffers.group_keys, calibration.size + 1
     return unsort(
@@ -40,23 +41,16 @@ def _group_labels(calibration: Calibration) -> Labels | None:
     if calibration.groups is None:
         return None
     if calibration.group_names:
-        return Names(list(calibration.group_names), group_codes(calibration).cpu())
-    return calibration.buffers.group_labels[group_codes(calibration)]
+        return Names(list(calibration.group_names), _group_codes(calibration).cpu())
+    return calibration.buffers.group_labels[_group_codes(calibration)]
 
 
-def stretch_of(state: FittedState, purpose: str) -> Tensor:
-    """The calibration scores in time order, if they are those of one unbroken stretch."""
-    state.refuse_weights(purpose)
-    state.refuse_subjects(purpose)
-    if state.layer.calibration.groups is not None:
-        raise ValueError(f"{purpose} cannot be used with groups: a series has one calibration")
-    rows, scores = known_rows(state)
-    if not rows.is_in_sequence:
-        raise ValueError(
-            f"{purpose} needs calibration rows that follow each other in time, but these were "
-            "drawn at random. Fit with Split(shuffle=False, gap=...), or calibrate on a stretch."
-        )
-    return scores
+def highest_rows(state: FittedState, k: int, group: int | str | None) -> object:
+    (rows, scores), among, calibration = known_rows(state), None, state.layer.calibration
+    if group is not None:
+        code = read_batch(calibration, scores.new_zeros(1), groups=[group]).codes
+        among = _group_codes(calibration) == cast(Tensor, code)
+    return rows.highest(scores, k, among)
 
 
 def without_rows(state: FittedState, names: object) -> FittedState:

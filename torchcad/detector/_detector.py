@@ -16,19 +16,19 @@ from .._data.reading import read_one_sample, read_samples
 from .._run.batching import RunOptions
 from ..adapters._mistakes import warn_of_labelled_anomalies
 from ..diagnosis import Diagnosis
-from ..functional import Events, events
+from ..functional import Events
 from ..layer import ConformalLayer
-from ..layer._batch import Procedure, read_batch
+from ..layer._batch import Procedure
 from ..resampling._strategies import Strategy
 from ..resampling._subjects import SubjectScore
 from ..scoring import Estimation
 from ..weighting._base import Weighting
 from ._building import calibrate_state, fit_state
-from ._cleaning import group_codes, known_rows, stretch_of, without_rows
+from ._cleaning import highest_rows, without_rows
 from ._diagnosing import diagnose
+from ._events import find_events
 from ._few import few_p_values, few_scores, few_selected, one_p_value
 from ._inputs import Inputs, read_inputs
-from ._mistakes import warn_if_beyond
 from ._records import save_state, warn_of_overrides
 from ._result import ConformalResult, detects, presented
 from ._setup import setup_of
@@ -302,22 +302,14 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             method: The envelope.
             cutoff_range: Where to make the bound tightest.
         """
-        state, (samples, *_) = self._read(x)
+        state, inputs = self._read(x)
         layer = state.exchangeable_layer("fdp_bounds", of_rows=True)
+        envelope: types.Record = {"draws": draws, "method": method, "cutoff_range": cutoff_range}
         with state.seeds.undone_on_error():
-            own = state.scores(samples, options_of(self))
-            if not samples.has_warned:
-                warn_if_beyond(layer.calibration, own)
-            scores = cast("types.Numbers", samples.present(own))
+            scores = inputs.samples.present(state.scored(inputs, options_of(self)).scores)
             generator = state.seeds.generator("certificate")
             return certificates.fdp_bounds(
-                layer,
-                scores,
-                confidence,
-                draws=draws,
-                method=method,
-                cutoff_range=cutoff_range,
-                generator=generator,
+                layer, cast("types.Numbers", scores), confidence, generator=generator, **envelope
             )
 
     def detect_events(
@@ -344,19 +336,8 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             Events in time order. Positions count the samples of ``x``; with a pandas index they
             also have its labels.
         """
-        state, (samples, *_) = self._read(x)
-        calibration = stretch_of(state, "detect_events")
-        with state.seeds.undone_on_error():
-            scores = state.scores(samples, options_of(self))
-        if not samples.has_warned:
-            warn_if_beyond(state.layer.calibration, scores)
-        shown = samples.present(scores)
-        if isinstance(shown, Tensor):
-            scores = shown
-        found = events(
-            calibration, scores, alpha, false_events=false_events, gap=gap, index=samples.index
-        )
-        return found if isinstance(shown, Tensor) else found.numpy()
+        state, inputs = self._read(x)
+        return find_events(state, inputs.samples, options_of(self), alpha, false_events, gap)
 
     def diagnose(
         self,
@@ -386,13 +367,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             Positions in what ``fit`` or ``calibrate`` was given, or the labels of its pandas
             index. With subjects, the subjects' labels.
         """
-        state = self.state_
-        (rows, scores), among = known_rows(state), None
-        if group is not None:
-            calibration = state.layer.calibration
-            code = read_batch(calibration, scores.new_zeros(1), groups=[group]).codes
-            among = group_codes(calibration) == cast(Tensor, code)
-        return rows.highest(scores, check_integer(k, "k", 0), among)
+        return highest_rows(self.state_, check_integer(k, "k", 0), group)
 
     def drop_calibration_rows(self, rows: object) -> Self:
         """Remove rows from the calibration, without scoring again. The models stay as they are.

@@ -12,9 +12,8 @@ from torch import Tensor
 from .._base.containers import to_numpy
 from .._data.reading import read_one_sample
 from .._run.batching import RunOptions
-from ..layer import Calibration
 from ..layer._batch import Procedure
-from ..layer._direct import direct_p_value, direct_p_values, direct_select
+from ..layer._direct import direct_select
 from ._state import FittedState
 
 _MOST_ROWS = 16
@@ -54,37 +53,33 @@ def few_scores(
 
 
 def one_p_value(state: FittedState, sample: object) -> float | None:
-    calibration = state.layer.calibration
-    if (
-        not _has_plain_ranks(calibration)
-        or (scores := few_scores(state, sample, 1, is_one=True)) is None
-    ):
+    ranks = state.layer.calibration.host_ranks(torch.float64)
+    if ranks is None or (scores := few_scores(state, sample, 1, is_one=True)) is None:
         return None
-    return direct_p_value(calibration, scores.item()) if scores.is_floating_point() else None
+    return ranks.p_value(scores.item()) if scores.is_floating_point() else None
 
 
 def few_p_values(state: FittedState, x: object, batch_size: int | None) -> object:
-    calibration = state.layer.calibration
-    if not _has_plain_ranks(calibration) or (scores := few_scores(state, x, batch_size)) is None:
+    ranks = state.layer.calibration.host_ranks(torch.float64)
+    if ranks is None or (scores := few_scores(state, x, batch_size)) is None:
         return None
-    return direct_p_values(calibration, scores if type(x) is Tensor else to_numpy(scores))
+    found = [ranks.p_value(score) for score in scores.tolist()]
+    if None in found or not scores.is_floating_point():
+        return None
+    return torch.from_numpy(np.array(found)) if type(x) is Tensor else np.array(found)
 
 
 def few_selected(
     state: FittedState, x: object, batch_size: int | None, procedure: Procedure
 ) -> object:
     calibration = state.layer.calibration
-    if not _has_plain_ranks(calibration):
+    if calibration.host_ranks(torch.float64) is None:
         return None
     level = procedure.check(calibration.estimation, weighted=False, grouped=False)
     if (scores := few_scores(state, x, batch_size)) is None:
         return None
     given = scores if type(x) is Tensor else to_numpy(scores)
     return direct_select(calibration, given, level, procedure.method, True)
-
-
-def _has_plain_ranks(calibration: Calibration) -> bool:
-    return calibration.host_ranks(torch.float64) is not None
 
 
 def score_sample(state: FittedState, sample: object, options: RunOptions) -> Tensor:
