@@ -24,23 +24,18 @@ def core(run):
     for name, shape in (("normal", torch.clone), ("log-normal", torch.exp)):
         calibration, scores = shape(run.normal(10**5)), shape(run.batch(10**7))
         ours = run.time(partial(F.p_values, calibration, scores))
-        run.faster(
-            f"`p_values`, {name}", ours, "nonconform", run.peer("p_values", calibration, scores), 7
-        )
+        ranking = run.peer("p_values", calibration, scores)
+        run.faster(f"`p_values`, {name}", ours, "nonconform", ranking, 7)
         p = F.p_values(calibration, scores)
-        run.faster(
-            f"`bh`, {name}", run.time(partial(F.bh, p, 0.05)), "scipy", run.peer("bh", p), 20
-        )
+        ours, selecting = run.time(partial(F.bh, p, 0.05)), run.peer("bh", p)
+        run.faster(f"`bh`, {name}", ours, "scipy", selecting, 20)
         ours = run.time(partial(F.select, calibration, scores, 0.05))
-        run.faster(
-            f"`select`, {name}",
-            ours,
-            "the two together",
-            run.peer("select", calibration, scores),
-            30,
-        )
+        both = ranking and Cost(ranking.seconds + selecting.seconds, 0)
+        run.faster(f"`select`, {name}", ours, "the two together", both, 30)
     calibration, scores = calibration.float(), scores.float()
-    ours, one_pass = run.time(partial(F.select, calibration, scores, 0.05), lambda: scores > 9)
+    ours, one_pass = run.time(
+        partial(F.select, calibration, scores, 0.05), lambda: scores > 9, repeats=20
+    )
     theirs = run.peer("select", calibration, scores)
     run.faster("`select`, log-normal, float32", ours, "the two together", theirs, 150)
     run.within("the same", ours, "one comparison of each score", one_pass)
@@ -89,14 +84,14 @@ def ranks(run):
         (1001, 10**5),
         (1001, 6 * 10**5),
         (10_001, 6 * 10**5),
-        (100_001, 5 * 10**6),
+        (100_001, 2 * 10**6),
         (10**6 + 1, 10**6),
     ):
         for name, shape in shapes.items():
             data = shape(run.normal(n)), shape(run.normal(m))
-            ours, plain = run.time(
-                partial(F.p_values, *data), partial(_by_searchsorted, *data), repeats=5
-            )
+            works = partial(F.p_values, *data), partial(_by_searchsorted, *data)
+            rounds = [[run.best(work) for work in works] for _ in range(1 if run.quick else 3)]
+            ours, plain = (Cost(min(times), 0) for times in zip(*rounds, strict=True))
             rows.append(
                 (ours.seconds / plain.seconds, f"{name}, n = {n:,}, m = {m:,}", ours, plain)
             )

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +9,7 @@ from .._base.numerics import float64_device, is_traced, to_device, to_float64, u
 from .blocks import broadcast_rows, lookup
 from .host_ranks import HostRanks
 from .host_search import Kept, Search
-from .ranks import counter, host_pair, map_scores
+from .ranks import counter, host_pair, map_scores, sorted_array
 
 
 class TailWeights(NamedTuple):
@@ -115,7 +114,7 @@ def p_values_on_host(calibration: Tensor, scores: Tensor) -> Tensor | None:
     if (pair := host_pair(calibration, scores)) is None:
         return None
     values, array = pair
-    result = HostRanks(Search(np.sort(values))).p_values(array.reshape(-1))
+    result = HostRanks(Search(sorted_array(values))).p_values(array.reshape(-1))
     return None if result is None else torch.from_numpy(result.reshape(array.shape))
 
 

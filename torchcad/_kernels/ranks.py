@@ -24,11 +24,19 @@ _WORTH_BLOCKS = 2**21
 _WORTH_NUMPY = 2**13  # without a kept table
 
 
+def sorted_array(values: Array) -> Array:
+    """A copy with each row ascending. NumPy's sort is no quicker on values that are so already."""
+    copy = np.array(values, order="C")
+    if copy.size < _WORTH_NUMPY or not (copy[..., :-1] <= copy[..., 1:]).all():
+        copy.sort()
+    return copy
+
+
 def sorted_values(values: Tensor) -> Tensor:
     """A copy with each row ascending."""
     if (array := host_array(values)) is None:
         return values.sort(dim=-1).values
-    return torch.from_numpy(np.sort(np.ascontiguousarray(array)))
+    return torch.from_numpy(sorted_array(array))
 
 
 def aligned(reference: Tensor, scores: Tensor, *, up: bool) -> Tensor:
