@@ -122,12 +122,12 @@ class FDPCertificate:
 
     @rowwise
     def bound_at(self, p_cutoff: object) -> object:
-        """An upper bound on the share of normal points among those with ``p <= p_cutoff``."""
+        """An upper bound on the share of normal points among those with p at most ``p_cutoff``."""
         return like(self._look_up(self.bounds, p_cutoff), p_cutoff)
 
     @rowwise
     def precision_at(self, p_cutoff: object) -> object:
-        """A lower bound on the share of anomalies among the points with ``p <= p_cutoff``."""
+        """A lower bound on the share of anomalies among the points with p at most ``p_cutoff``."""
         return like(1 - self._look_up(self.bounds, p_cutoff), p_cutoff)
 
     def threshold_for(self, target_fdp: float) -> float:
@@ -149,7 +149,7 @@ class FDPCertificate:
     def select(
         self, p_cutoff: float | Tensor | None = None, *, target_fdp: float | None = None
     ) -> Tensor | Array | pd.Series:
-        """Mark the batch's points with ``p <= p_cutoff``, or the most within ``target_fdp``.
+        """Mark the batch's points with p at most ``p_cutoff``, or the most within ``target_fdp``.
 
         The mask comes in the batch's order and kind of container.
         """
@@ -162,7 +162,7 @@ class FDPCertificate:
         return cast("Tensor | Array | pd.Series", like(mask, scores))
 
     def to_frame(self, thresholds: Numbers | None = None) -> pd.DataFrame:
-        """A pandas table of p-value cutoffs, by default the batch's distinct p-values.
+        """A pandas table of the cutoffs ``thresholds``, by default the batch's distinct p-values.
 
         The columns are ``threshold``, ``discoveries``, ``fdp_upper_bound`` and
         ``precision_lower_bound``.

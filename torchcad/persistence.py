@@ -38,7 +38,9 @@ def load(
         trust: Allow unpickling, which scikit-learn, PyOD and custom models need. A pickle can run
             any code.
         device: Where to run; by default where ``module`` is.
-        **supplied: ``error``, ``train``, ``features``, ``fn``, ``weight_module``, ``datamodule``.
+        **supplied: ``error``, an error function; ``train``, a training loop, needed only to fit
+            again; ``fn``, ``features`` and ``weight_module`` of a weight estimator; and
+            ``datamodule``, a Lightning datamodule with transfer hooks.
 
     Returns:
         The ``ConformalDetector`` or ``AdaDetect``, ready to select.

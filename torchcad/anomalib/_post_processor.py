@@ -77,7 +77,7 @@ class ConformalPostProcessor(PostProcessor):  # type: ignore[misc]
         return f"alpha={self.alpha:g}, tolerated={self.tolerated}, n={self.n_images}"
 
     def forward(self, predictions: InferenceBatch) -> InferenceBatch:
-        """Decide on a model's raw predictions. This is what anomalib exports."""
+        """Decide on a model's raw ``predictions``. This is what anomalib exports."""
         if self.calibration.export_differs and not is_traced():
             warn(
                 "The calibration images were shrunk with antialiasing, which anomalib switches off "
@@ -88,7 +88,7 @@ class ConformalPostProcessor(PostProcessor):  # type: ignore[misc]
         return self._decide(predictions)
 
     def p_values(self, predictions: InferenceBatch | Batch) -> tuple[Tensor, Tensor | None]:
-        """The p-values of images, and of pixels if there are maps, from *raw* predictions."""
+        """The p-values of images, and of pixels if there are maps, from *raw* ``predictions``."""
         self._check_usable()
         return self.calibration.p_values(*read_predictions(predictions))
 

@@ -91,7 +91,7 @@ class ConformalMap(ExactModule):
         return f"tolerated={self._tolerated}, resolution={self._resolution}, n={self.n_images}"
 
     def calibrate(self, normal_maps: Numbers) -> Self:
-        """Replace the state with the maps of held-out normal images, and return ``self``."""
+        """Replace the state with ``normal_maps`` of held-out images, and return ``self``."""
         maps = self._read(normal_maps, "normal_maps", ())
         if len(maps) == 0:
             raise ValueError("normal_maps is empty: expected the map of at least one normal image")
@@ -99,14 +99,14 @@ class ConformalMap(ExactModule):
         return self
 
     def update(self, normal_maps: Numbers) -> Self:
-        """Add a batch of normal maps to the calibration, which may be empty. Returns ``self``."""
+        """Add a batch of ``normal_maps`` to the calibration, which may be empty. Returns ``self``."""
         maps = self._read(normal_maps, "normal_maps", self._resolution)
         if len(maps):
             self._add(self._image_scores(maps), _resolution_of(maps), self._device_for(normal_maps))
         return self
 
     def merge(self, other: ConformalMap) -> Self:
-        """Add a calibration on other images, such as another process's. Returns ``self``."""
+        """Add ``other``'s calibration images, such as another process's. Returns ``self``."""
         if not isinstance(other, ConformalMap):
             raise TypeError(f"other must be a ConformalMap, got {type(other).__name__}")
         if other is self:
@@ -132,7 +132,11 @@ class ConformalMap(ExactModule):
 
     @rowwise
     def image_p_values(self, anomaly_maps: object) -> object:
-        """One p-value an image: at most ``alpha`` exactly when its mask exceeds ``tolerated``."""
+        """One p-value an image: at most ``alpha`` exactly when its mask exceeds ``tolerated``.
+
+        Args:
+            anomaly_maps: Shape ``(B, ...)``, at the calibration's resolution.
+        """
         maps = self._read_test(anomaly_maps)
         p_values = self._p_values(self._image_scores(maps))
         if is_exported():  # onnxruntime's maximum passes over NaN
@@ -141,7 +145,12 @@ class ConformalMap(ExactModule):
 
     @rowwise
     def mask(self, anomaly_maps: object, alpha: float = 0.05) -> object:
-        """The pixels whose p-value is at most ``alpha``, found by one comparison each."""
+        """The pixels whose p-value is at most ``alpha``, found by one comparison each.
+
+        Args:
+            anomaly_maps: Shape ``(B, ...)``, at the calibration's resolution.
+            alpha: The share of normal images that may have more than ``tolerated`` pixels flagged.
+        """
         maps = self._read_test(anomaly_maps)
         if rank := self._rank(alpha):
             flagged = _exceeds(maps, self.calibration_scores[-rank])
@@ -150,7 +159,11 @@ class ConformalMap(ExactModule):
         return like(flagged, anomaly_maps)
 
     def threshold(self, alpha: float) -> Tensor:
-        """The value that a pixel exceeds exactly when its p-value is at most ``alpha``."""
+        """The value that a pixel exceeds exactly when its p-value is at most ``alpha``.
+
+        Args:
+            alpha: The share of normal images that may have more than ``tolerated`` pixels flagged.
+        """
         self._check_calibrated()
         scores = self.calibration_scores
         return rank_threshold(scores, torch.full((), self._rank(alpha), device=scores.device))

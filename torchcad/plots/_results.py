@@ -37,7 +37,12 @@ def _shares(values: Tensor, low: float, high: float, bins: int) -> Array:
 
 
 def plot_scores(result: ConformalResult[object], *, bins: int = 60, ax: Axes | None = None) -> Axes:
-    """Calibration and test scores, with the lowest selected score as the threshold."""
+    """Calibration and test scores, with the lowest selected score as the threshold.
+
+    Args:
+        result: From ``detector.detect``.
+        bins: The number of bins.
+    """
     check_integer(bins, "bins")
     samples = {
         "calibration": _flat(result.calibration_scores, "calibration_scores"),
@@ -70,7 +75,12 @@ def plot_scores(result: ConformalResult[object], *, bins: int = 60, ax: Axes | N
 
 
 def plot_p_values(p_values: object, *, bins: int = 20, ax: Axes | None = None) -> Axes:
-    """A histogram of p-values or of a result's. Normal points are flat; anomalies pile up at 0."""
+    """A histogram of p-values or of a result's. Normal points are flat; anomalies pile up at 0.
+
+    Args:
+        p_values: p-values, or a result.
+        bins: The number of bins.
+    """
     density = _shares(_p_values(p_values), 0, 1, check_integer(bins, "bins")) * bins
     ax = labelled_axes(ax, "p-value", "density")
     ax.stairs(density, torch.linspace(0, 1, bins + 1), fill=True, alpha=0.7, label="test")
@@ -80,7 +90,11 @@ def plot_p_values(p_values: object, *, bins: int = 20, ax: Axes | None = None) -
 
 
 def plot_bh(p_values: object, alpha: float | None = None, *, ax: Axes | None = None) -> Axes:
-    """Sorted p-values against the BH line. ``alpha`` defaults to a result's own, or to 0.05."""
+    """Sorted p-values against the BH line. ``alpha`` defaults to a result's own, or to 0.05.
+
+    Args:
+        p_values: p-values, or a result.
+    """
     alpha = getattr(p_values, "alpha", 0.05) if alpha is None else alpha
     values = _p_values(p_values)
     if isinstance(p_values, ConformalResult) and alpha == p_values.alpha:
@@ -103,7 +117,11 @@ def plot_bh(p_values: object, alpha: float | None = None, *, ax: Axes | None = N
 
 
 def plot_fdp_bound(certificate: FDPCertificate, *, ax: Axes | None = None) -> Axes:
-    """The bound on the false discovery proportion at each p-value cutoff."""
+    """The bound on the false discovery proportion at each p-value cutoff.
+
+    Args:
+        certificate: From ``fdp_bounds``.
+    """
     size = len(certificate.cutoffs)
     index = (
         torch.logspace(0, math.log10(size), POINTS).round().long().clamp(max=size) - 1

@@ -214,6 +214,11 @@ class WeightEstimator(Weighting):
         """A function from rows to the log of test over calibration density, up to a constant.
 
         It is fitted anew for each test batch, and must leave the estimator as it is.
+
+        Args:
+            calibration: The calibration samples or their embeddings, one row each.
+            test: Likewise for the batch.
+            seed: For any random draws.
         """
 
     def embedding(self) -> AbstractContextManager[BatchFunction]:

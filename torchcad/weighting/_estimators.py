@@ -119,6 +119,11 @@ def forest_weight_estimator(
     """A shallow, class-balanced random forest on the CPU, for shifts that are not log-linear.
 
     ``options`` are those of :func:`logistic_weight_estimator`.
+
+    Args:
+        n_estimators: The number of trees.
+        max_depth: Their greatest depth.
+        min_samples_leaf: The fewest rows in a leaf.
     """
     return ForestWeightEstimator(n_estimators, max_depth, min_samples_leaf, **options)
 
@@ -128,6 +133,12 @@ class TorchWeightEstimator(WeightEstimator):
     """Weights from a copy of ``module``, trained with Adam for each test batch.
 
     The module gives one logit a sample, or one for each of the two classes.
+
+    Args:
+        module: The classifier.
+        epochs: Passes over both samples.
+        lr: Adam's learning rate.
+        batch_size: The most rows in a step.
     """
 
     module: nn.Module
@@ -161,6 +172,10 @@ class BootstrapBaggedWeightEstimator(WeightEstimator):
     """The geometric mean of ``base``'s weights over balanced bootstrap samples.
 
     It clips once, at its own ``clip_quantile``, and uses ``base``'s features unless given its own.
+
+    Args:
+        base: Any classifier-based estimator.
+        n_bootstraps: The number of fits.
     """
 
     base: WeightEstimator
