@@ -23,9 +23,9 @@ SNIPPET = re.compile(
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-def run(page):
+def run(page, script=None):
     """For each snippet, what the page says that it prints, and what it does print."""
-    script, start, outputs = ModuleType("page"), os.getcwd(), []
+    script, start, outputs = script or ModuleType("page"), os.getcwd(), []
     torch.manual_seed(0)
     np.random.seed(0)
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as undo:
@@ -38,6 +38,12 @@ def run(page):
                 exec(compile(code, page.name, "exec"), vars(script))
             outputs.append((shown, re.sub(r" +$", "", printed.getvalue(), flags=re.MULTILINE)))
     return outputs
+
+
+def variables(page):
+    """What a page's snippets leave behind, as attributes."""
+    run(page, script := ModuleType("page"))
+    return script
 
 
 def update(page):
