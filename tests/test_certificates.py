@@ -122,7 +122,7 @@ def test_envelopes_have_their_shapes():
     scaled /= (mean * (10_000 - mean)).sqrt()
     assert scaled[:15].std() < 1e-3 * scaled[0]
     shares = envelope_of(30, 10_000, 0.9, method="mc_bj", draws=99)[:15] / 10_000
-    divergence = stats.entropy([shares, 1 - shares], [mean[:15] / 10_000, 1 - mean[:15] / 10_000])
+    divergence = stats.entropy(*(torch.stack([x, 1 - x]) for x in (shares, mean[:15] / 10_000)))
     assert divergence.std() < 1e-2 * divergence[0]
 
 

@@ -1,6 +1,7 @@
 """What release 9fefcfb stored opens with the same results, and its programs give its numbers."""
 
 import pickle
+from importlib.metadata import version
 
 import joblib
 import pytest
@@ -17,6 +18,27 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchcad.ConformalWarning")
 FOLDER = ROOT / "tests/fixtures/9fefcfb"
 EXPECTED = torch.load(FOLDER / "expected.pt", weights_only=True)
 CORRECTED = ("mc", "layer_mc")
+
+# These depend on another library's own pickles or draws, which differ between its versions.
+WRITTEN_WITH = {
+    ("scikit-learn", "1.9."): (
+        "pipeline",
+        "pyod",
+        "adadetect",
+        "forest_weights",
+        "sklearn_weights",
+    ),
+    ("numpy", "2."): ("protocol",),
+    ("torch", "2.13."): ("torch_weights", "torch_adadetect"),
+}
+
+
+@pytest.fixture(autouse=True)
+def _with_the_same_libraries(request):
+    name = getattr(request.node, "callspec", None) and request.node.callspec.params["name"]
+    for (library, start), names in WRITTEN_WITH.items():
+        if name in names and not version(library).startswith(start):
+            pytest.skip(f"written with {library} {start}x")
 
 
 def assert_as_released(found, name):

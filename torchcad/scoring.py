@@ -145,3 +145,7 @@ def check_supports(
         raise ValueError("groups cannot be used with weights: WCS has no grouped form")
     if grouped and batched:
         raise ValueError("groups need calibration scores of shape (n,), got several rows")
+
+
+def is_classical(estimation: Estimation) -> bool:
+    return isinstance(estimation, Empirical) and not is_randomized(estimation)

@@ -13,7 +13,16 @@ from torchcad.metrics import false_discovery_rate, statistical_power
 from torchcad.weighting import KnownWeights
 
 from .. import definitions
-from ..helpers import ROOT, Distance, FirstFeature, assert_at_most, assert_equal, ignore_floor
+from ..helpers import (
+    ROOT,
+    Distance,
+    FirstFeature,
+    assert_at_most,
+    assert_equal,
+    autoencoder,
+    ignore_floor,
+)
+from ..released.programs import difference
 
 pytestmark = ignore_floor
 X = np.random.default_rng(0).normal(size=(60, 2))
@@ -138,7 +147,9 @@ def test_rows_that_cannot_be_named():
         suspects = first_feature().calibrate(pd.DataFrame(X, [0, 1] * 30)).suspects(2)
     assert suspects.tolist() == HIGHEST[:2].tolist()
     with pytest.raises(ValueError, match="release 0.1"):
-        tc.load(ROOT / "tests/fixtures/9fefcfb/protocol.pt", trust=True).suspects(1)
+        tc.load(
+            ROOT / "tests/fixtures/9fefcfb/split.pt", module=autoencoder(), error=difference
+        ).suspects(1)
 
 
 def test_fifty_labels_restore_the_power_of_a_clean_calibration(rng):

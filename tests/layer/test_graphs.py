@@ -31,31 +31,32 @@ class Call(nn.Module):
     def __init__(self, work, estimation=None, **options):
         super().__init__()
         self.work = work
+        self.s, self.w = nn.Buffer(S.clone()), nn.Buffer(W.clone())
         self.layer = tc.ConformalLayer(estimation, **STATIC).calibrate(S, **options)
 
     def forward(self, t, v):
-        return self.work(self.layer, t, v)
+        return self.work(self, t, v)
 
 
 CALLS = {
-    "p_values": lambda: Call(lambda _, t, v: F.p_values(S, t, **STATIC)),
+    "p_values": lambda: Call(lambda own, t, v: F.p_values(own.s, t, **STATIC)),
     "weighted p_values": lambda: Call(
-        lambda _, t, v: F.p_values(S, t, calibration_weights=W, weights=v, **STATIC)
+        lambda own, t, v: F.p_values(own.s, t, calibration_weights=own.w, weights=v, **STATIC)
     ),
-    "select": lambda: Call(lambda _, t, v: F.select(S, t, ALPHA, **STATIC)),
+    "select": lambda: Call(lambda own, t, v: F.select(own.s, t, ALPHA, **STATIC)),
     "bh": lambda: Call(lambda _, t, v: F.bh((-t).sigmoid() ** 2, ALPHA, **STATIC)),
-    "wcs": lambda: Call(lambda _, t, v: F.wcs(S, t, W, v, ALPHA, **FIXED, **STATIC)),
-    "layer": lambda: Call(lambda layer, t, v: layer.select(t, ALPHA)),
-    "layer by": lambda: Call(lambda layer, t, v: layer.select(t, ALPHA, method="by")),
-    "layer storey": lambda: Call(lambda layer, t, v: layer.select(t, ALPHA, method="storey")),
+    "wcs": lambda: Call(lambda own, t, v: F.wcs(own.s, t, own.w, v, ALPHA, **FIXED, **STATIC)),
+    "layer": lambda: Call(lambda own, t, v: own.layer.select(t, ALPHA)),
+    "layer by": lambda: Call(lambda own, t, v: own.layer.select(t, ALPHA, method="by")),
+    "layer storey": lambda: Call(lambda own, t, v: own.layer.select(t, ALPHA, method="storey")),
     "layer band": lambda: Call(
-        lambda layer, t, v: layer.select(t, ALPHA), tc.ConditionalEmpirical("simes")
+        lambda own, t, v: own.layer.select(t, ALPHA), tc.ConditionalEmpirical("simes")
     ),
     "layer wcs": lambda: Call(
-        lambda layer, t, v: layer.select(t, ALPHA, weights=v, **FIXED), weights=W
+        lambda own, t, v: own.layer.select(t, ALPHA, weights=v, **FIXED), weights=W
     ),
     "layer groups": lambda: Call(
-        lambda layer, t, v: layer.select(t, ALPHA, groups=(v > 0.3).long()), groups=W > 1
+        lambda own, t, v: own.layer.select(t, ALPHA, groups=(v > 0.3).long()), groups=W > 1
     ),
 }
 
@@ -91,8 +92,8 @@ def test_a_compiled_selection_takes_any_alpha_and_random_pruning():
 
 
 def test_random_draws_export_for_any_batch_size():
-    def work(layer, t, v):
-        return layer.select(t, ALPHA, weights=v, pruning="heterogeneous")
+    def work(own, t, v):
+        return own.layer.select(t, ALPHA, weights=v, pruning="heterogeneous")
 
     call, size = Call(work, tc.Empirical("randomized"), weights=W), {0: torch.export.Dim("m")}
     exported = torch.export.export(call, batch(7), dynamic_shapes=(size, size)).module()
@@ -170,7 +171,7 @@ def test_a_whole_model_in_onnxruntime(tmp_path):
 
 def test_float64_state_and_equality_on_paper_in_onnxruntime(tmp_path):
     alpha = 0.7  # as float32 it is less, and would select nothing below
-    call = Call(lambda layer, t, v: layer(t) + layer.select(t, alpha))
+    call = Call(lambda own, t, v: own.layer(t) + own.layer.select(t, alpha))
     call.layer.calibrate(torch.arange(9, dtype=torch.float64) - 1e-9 * (torch.arange(9) % 2))
     run = in_onnxruntime(call, batch(7), tmp_path / "call.onnx")
     assert_same_at_any_size(run, call)
@@ -187,3 +188,15 @@ def test_the_older_onnx_exporter_keeps_float64(tmp_path):
     torch.onnx.export(model, (t[:5],), path := str(tmp_path / "model.onnx"), dynamo=False, **names)
     (found,) = onnxruntime.InferenceSession(path).run(None, {"t": t.numpy()})
     assert found.tolist() == definitions.floats(definitions.p_values(S.tolist(), t.tolist()))
+
+
+def test_functions_compile_when_they_are_given_a_generator():
+    def work(t, source):
+        ones = torch.ones_like(t)
+        p = F.p_values(S, t, randomized=True, generator=source, **STATIC)
+        return p, F.wcs(S, t, torch.ones(N), ones, ALPHA, generator=source, **STATIC)
+
+    torch.compiler.reset()
+    t, _ = batch(60)
+    p, selected = torch.compile(work, fullgraph=True, backend="eager")(t, torch.Generator())
+    assert (p <= F.p_values(S, t)).all() and torch.equal(selected, F.select(S, t, ALPHA))

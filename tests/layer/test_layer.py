@@ -16,6 +16,7 @@ from torchcad import (
     Probabilistic,
     ReconstructionError,
 )
+from torchcad.functional import bh, p_values
 from torchcad.metrics import false_discovery_rate, statistical_power
 
 from .. import definitions
@@ -197,3 +198,12 @@ def test_storey_is_refused_without_classical_p_values(kind):
     layer = ConformalLayer(estimation).calibrate(normal(30), **extras(30))
     with pytest.raises(ValueError, match="storey.*no guarantee"):
         layer.select(normal(5), method="storey", **extras(5))
+
+
+def test_the_callers_buffer_can_still_be_resized():
+    buffer = torch.empty(0)
+    for m in (100, 200, 20_000, 40_000):
+        torch.rand(m, out=buffer.resize_(m))
+        layer = ConformalLayer().calibrate(buffer)
+        assert layer(buffer).min() >= 2 / (m + 1) and len(layer.select(buffer, 0.9)) == m
+        assert len(bh(buffer, 0.1)) == len(p_values(buffer, buffer)) == m

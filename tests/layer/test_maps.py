@@ -243,3 +243,10 @@ def test_the_error_map_is_refused_where_it_cannot_be():
         ReconstructionError(nn.ReLU(), map_dims=-1)
     with pytest.raises(ValueError, match="one score a sample"):
         ConformalDetector(errors).calibrate(torch.randn(30, 1, 4, 5))
+
+
+def test_several_batches_at_once_are_refused():
+    batches = [torch.rand(32, 8, 8) for _ in range(4)]
+    for several in (batches, iter(batches), torch.utils.data.DataLoader(batches[0], 4)):
+        with pytest.raises(TypeError, match="update"):
+            ConformalMap().calibrate(several)

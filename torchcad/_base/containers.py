@@ -120,7 +120,7 @@ def like(result: Tensor, original: object) -> object:
     """Return ``result`` in the kind of container that ``original`` came in."""
     if isinstance(original, Tensor):
         return to_device(result, original.device)
-    if isinstance(original, int | float) and result.dim() == 0:
+    if isinstance(original, (int, float)) and result.dim() == 0:
         return result.item()
     array = to_numpy(result)
     if (

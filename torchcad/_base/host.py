@@ -1,5 +1,6 @@
 """When NumPy may work on a tensor's memory. On the CPU its calls cost a fraction of torch's."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,6 +9,7 @@ from .types import Array
 
 # The dtypes that the NumPy routes search in.
 SEARCHABLE = (torch.float32, torch.float64, torch.int64)
+_TYPE_CODES = {dtype: np.dtype(str(dtype).removeprefix("torch.")).str for dtype in SEARCHABLE}
 
 
 def is_host(values: object) -> bool:
@@ -21,9 +23,35 @@ def is_host(values: object) -> bool:
     )
 
 
+class _Memory:
+    __slots__ = ("__array_interface__", "owner")
+
+    def __init__(self, values: Tensor) -> None:
+        strides = None
+        if not values.is_contiguous():
+            strides = tuple(step * values.element_size() for step in values.stride())
+        self.owner = values
+        self.__array_interface__ = {
+            "data": (values.data_ptr(), False),
+            "shape": values.shape,
+            "strides": strides,
+            "typestr": _TYPE_CODES[values.dtype],
+            "version": 3,
+        }
+
+
+def array_view(values: Tensor) -> Array:
+    """A CPU tensor's memory, for one call. ``.numpy()`` would forbid the caller to resize it."""
+    if values.dtype not in _TYPE_CODES or values.is_neg():
+        return values.numpy(force=True)
+    if not values.data_ptr():
+        return np.empty(values.shape, _TYPE_CODES[values.dtype])
+    return np.asarray(_Memory(values))
+
+
 def host_array(values: Tensor) -> Array | None:
     """``values`` without a copy, if the NumPy routes can take them as they are."""
-    return values.numpy(force=True) if values.dtype in SEARCHABLE and is_host(values) else None
+    return array_view(values) if values.dtype in SEARCHABLE and is_host(values) else None
 
 
 def has_nan(flat: Array) -> bool:

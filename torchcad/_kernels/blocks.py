@@ -1,5 +1,7 @@
 """Tensor helpers that bound memory and keep CPU work in cache."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import torch

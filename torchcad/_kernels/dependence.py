@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.numerics import comparable, to_float64
+from .._base.numerics import CPU, comparable, to_float64
 from .ranks import count_below, sorted_values
 
 _MOST_SCORES = 2**20  # longer series are judged by their end
@@ -48,7 +48,13 @@ class Dependence:
         lengths = min(math.ceil(_BLOCK_REACHES * self.reach()), self._size // 2)
         variance = self._variance[:, :lengths].sum(0)
         return (
-            float((variance / variance[0] / torch.arange(1, lengths + 1)).max()) if lengths else 1
+            float(
+                (
+                    variance / variance[0] / torch.arange(1, lengths + 1, device=variance.device)
+                ).max()
+            )
+            if lengths
+            else 1
         )
 
     def is_plain(self) -> bool:
@@ -71,7 +77,7 @@ class Dependence:
         if self._size < _SHORTEST:
             return 0.0
         # Each estimate pools the lengths from b to 2b, over which a season's correlations cancel.
-        shortest = torch.arange(1, self._size // _SHORTEST + 1)
+        shortest = torch.arange(1, self._size // _SHORTEST + 1, device=CPU)
         covariance, variance = (
             total[:, 2 * shortest - 1] - total[:, shortest - 1]
             for total in map(_sums_from_zero, (self._covariance, self._variance))

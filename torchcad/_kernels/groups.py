@@ -1,5 +1,7 @@
 """Group-conditional (Mondrian) ranks, for all groups in one pass."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import torch

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.host import array_view
 from .._base.module import place
 from .._base.numerics import CPU, comparable, to_float64, uniform
 from .ranks import sorted_values
@@ -36,7 +37,7 @@ class Run:
     def numbers(self) -> Sequence[float]:
         """One stream's scores for ``bisect``. A copy, since torch may move a tensor's memory."""
         scores = comparable(self.scores).cpu()
-        return array(_TYPE_CODES[scores.dtype], scores.numpy().tobytes())
+        return array(_TYPE_CODES[scores.dtype], array_view(scores).tobytes())
 
 
 class Draws(NamedTuple):

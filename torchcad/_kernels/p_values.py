@@ -1,5 +1,7 @@
 """p-values against a calibration that is sorted and checked already."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import torch

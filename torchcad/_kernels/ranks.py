@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.host import SEARCHABLE, has_nan, host_array, is_host
+from .._base.host import SEARCHABLE, array_view, has_nan, host_array, is_host
 from .._base.numerics import (
     comparable,
     comparable_dtype,
@@ -53,12 +53,12 @@ def host_pair(calibration: Tensor, scores: Tensor) -> tuple[Array, Array] | None
         return None
     if calibration.dtype not in SEARCHABLE or scores.dtype not in SEARCHABLE:
         return None
-    values = calibration.numpy(force=True)
+    values = array_view(calibration)
     if not len(values) or has_nan(values):
         return None
     if calibration.dtype != scores.dtype:
         values = round_toward(calibration.detach(), scores.dtype, up=False).numpy()
-    return values, scores.numpy(force=True)
+    return values, array_view(scores)
 
 
 def host_search(
@@ -89,7 +89,7 @@ def counter(
         search.expect(scores.numel())
 
         def count_on_host(block: Tensor) -> Tensor:
-            found = search.find_all(comparable(block).numpy(force=True).reshape(-1))
+            found = search.find_all(array_view(comparable(block)).reshape(-1))
             return torch.from_numpy(found.reshape(block.shape))
 
         return count_on_host

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.host import host_array, is_host
+from .._base.host import array_view, host_array, is_host
 from .._base.numerics import (
     comparable,
     comparable_dtype,
@@ -76,7 +76,7 @@ def rank_counts(ordered: Tensor, scores: Tensor, n_ranks: int, kept: Kept | None
     lowest = len(ordered) + 1 - n_ranks
     if is_host(scores):
         search = host_search(ordered.cpu(), comparable_dtype(scores.dtype), kept=kept)
-        flat = comparable(scores).numpy(force=True)
+        flat = array_view(comparable(scores))
         return torch.from_numpy(count_positions(search, flat, lowest, len(flat))[::-1].copy())
     # The calibration is searched in the sorted scores: that counts ranks without an atomic.
     falling = aligned(ordered[-n_ranks:], scores, up=False).flip(0)

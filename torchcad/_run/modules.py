@@ -28,7 +28,11 @@ def module_device(module: nn.Module) -> torch.device | None:
 
 
 def module_dtype(module: nn.Module) -> torch.dtype | None:
-    return next((tensor.dtype for tensor in _tensors(module) if tensor.is_floating_point()), None)
+    for tensors in (module.parameters, module.buffers):  # loops, which older compilers can trace
+        for tensor in tensors():
+            if tensor.is_floating_point():
+                return tensor.dtype
+    return None
 
 
 def reads_tokens(module: nn.Module) -> bool:

@@ -28,7 +28,7 @@ def _field(output: object, names: tuple[str, ...]) -> Tensor | None:
 
 def _main_output(output: object, names: tuple[str, ...]) -> Tensor:
     found = output if isinstance(output, Tensor) else _field(output, names)
-    if found is None and isinstance(output, list | tuple) and output:
+    if found is None and isinstance(output, (list, tuple)) and output:
         found = output[0]
     if not isinstance(found, Tensor):
         raise TypeError(

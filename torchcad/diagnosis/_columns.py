@@ -132,7 +132,7 @@ def _is_plain(values: Tensor | Array) -> bool:
 def _take(values: Tensor | Array, index: Array) -> Tensor:
     """A float32 copy of those rows."""
     if isinstance(values, Tensor):
-        return values.detach()[torch.from_numpy(index).to(values.device)].float()
+        return values.detach().index_select(0, torch.from_numpy(index).to(values.device)).float()
     rows = values[index]
     if rows.dtype.kind not in "biuf":
         rows = np.frompyfunc(_number, 1, 1)(rows.astype(object))

@@ -59,6 +59,7 @@ def p_values(
         ordered, tail_weights, scores, weights = prepare_weighted(
             calibration, scores, calibration_weights, weights, validate
         )
+    generator = None if torch.compiler.is_compiling() and not validate else generator
     result = sorted_p_values(ordered, scores, tail_weights, weights, randomized, generator)
     return mark_unchecked_nans(result, scores, validate)
 

@@ -30,6 +30,9 @@ def _read_families(p_values: Tensor, call: str, validate: bool) -> Tensor:
     return p_values
 
 
+_PRUNINGS = get_args(Pruning)
+
+
 def bh(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
     r"""Select discoveries with the Benjamini-Hochberg procedure.
 
@@ -194,7 +197,8 @@ def wcs(
         tensor([False,  True,  True])
     """
     level = with_slack(checks.check_probability(alpha, "alpha"))
-    checks.check_choice(pruning, "pruning", get_args(Pruning))
+    checks.check_choice(pruning, "pruning", _PRUNINGS)
+    generator = None if torch.compiler.is_compiling() and not validate else generator
     calibration, scores = checks.check_pair(calibration, scores, validate=validate)
     checks.warn_of_column(scores, "scores", "wcs", calibration)
     ordered, tail_weights, scores, weights = prepare_weighted(

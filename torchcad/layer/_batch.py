@@ -14,7 +14,7 @@ from .._kernels import step_up
 from .._kernels.bands import break_ties
 from .._kernels.blocks import lookup
 from .._kernels.groups import grouped_p_values
-from .._kernels.kernel_estimate import KernelTable, kernel_p_values
+from .._kernels.kernel_estimate import kernel_p_values
 from .._kernels.p_values import banded_p_values, mark_unchecked_nans, sorted_p_values
 from .._kernels.ranks import count_at_least, exceeds
 from .._kernels.wcs import sorted_wcs
@@ -35,7 +35,9 @@ class Procedure(NamedTuple):
         level = with_slack(checks.check_probability(self.alpha, "alpha"))
         checks.check_choice(self.method, "method", _METHODS)
         checks.check_choice(self.pruning, "pruning", _PRUNINGS)
-        if self.method == "storey" and (weighted or grouped or estimation != scoring.Empirical()):
+        if self.method == "storey" and (
+            weighted or grouped or not scoring.is_classical(estimation)
+        ):
             cause = "weights" if weighted else "groups" if grouped else repr(estimation)
             raise ValueError(
                 f"method='storey' has no guarantee with {cause}: its estimate of the share of "
@@ -66,7 +68,7 @@ class ScoredBatch(NamedTuple):
                 result = break_ties(ordered, scores, buffers.band, result, generator)
         elif isinstance(calibration.estimation, scoring.Probabilistic):
             result = kernel_p_values(
-                KernelTable(*buffers[8:12]), scores, calibration.estimation.kernel
+                calibration.kernel_table, scores, calibration.estimation.kernel
             )
         elif groups is not None and codes is not None:
             result = grouped_p_values(

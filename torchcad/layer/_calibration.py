@@ -19,7 +19,7 @@ from .._base.warnings import warn
 from .._kernels.groups import GroupIndex, index_groups
 from .._kernels.host_ranks import HostRanks
 from .._kernels.host_search import Kept
-from .._kernels.kernel_estimate import kernel_table
+from .._kernels.kernel_estimate import KernelTable, kernel_table
 from .._kernels.p_values import TailWeights, classical_grid, sum_tail_weights
 from .._kernels.ranks import host_search, sorted_values
 from ..functional import conditional_band
@@ -111,6 +111,13 @@ class Calibration:
     def tail_weights(self) -> TailWeights | None:
         tail = self.buffers.weight_tail
         return TailWeights(tail, self.buffers.weight_unit) if tail.numel() else None
+
+    @property
+    def kernel_table(self) -> KernelTable:
+        own = self.buffers
+        return KernelTable(
+            own.kernel_bandwidth, own.kernel_starts, own.kernel_bounds, own.kernel_log_p
+        )
 
     @property
     def groups(self) -> GroupIndex | None:

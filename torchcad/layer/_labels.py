@@ -22,7 +22,7 @@ def read_labels(groups: object, shape: Sequence[int], name: str = "groups") -> L
     """One int64 or string label for each entry of ``shape``. A column counts as flat."""
     if len(shape) == 1 and tuple(getattr(groups, "shape", ())) == (shape[0], 1):
         groups = _only_column(groups)
-    labels = groups if isinstance(groups, Tensor | Names) else read_names(groups)
+    labels = groups if isinstance(groups, (Tensor, Names)) else read_names(groups)
     if labels is None:
         labels = _read_integers(groups, name)
     if isinstance(labels, Tensor):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import torch
@@ -17,7 +18,7 @@ from .._base.checks import (
     should_check,
 )
 from .._base.containers import as_tensor, like
-from .._base.host import is_host
+from .._base.host import array_view, is_host
 from .._base.module import ExactModule, place
 from .._base.numerics import (
     CPU,
@@ -191,6 +192,11 @@ class ConformalMap(ExactModule):
             )
 
     def _read(self, maps: object, name: str, resolution: tuple[int, ...]) -> Tensor:
+        if not isinstance(maps, Tensor) and _holds_batches(maps):
+            raise TypeError(
+                f"{name} must be one batch of maps, got a {type(maps).__name__} of several. Call "
+                "update(batch) for each batch, or torch.stack single volumes."
+            )
         values = check_real_tensor(as_tensor(maps, name), name)
         # A sum is the cheapest pass that NaN survives, and masking takes only one other pass.
         if should_check(values, self.validate) and math.isnan(values.sum().item()):
@@ -261,7 +267,7 @@ def images_needed(alpha: float) -> int:
 def _exceeds(maps: Tensor, threshold: Tensor) -> Tensor:
     """``maps > threshold`` exactly, without widening maps of half precision."""
     if is_host(maps) and maps.dtype == threshold.dtype and maps.numel() <= _LARGEST_FOR_NUMPY:
-        return torch.from_numpy(maps.numpy() > threshold.numpy(force=True))
+        return torch.from_numpy(array_view(maps) > threshold.numpy(force=True))
     if is_exported() and threshold.dtype == torch.float64 and maps.is_floating_point():
         return maps.double() > threshold  # ONNX cannot round the threshold toward a side
     if maps.dtype not in (torch.float16, torch.bfloat16) or is_traced():
@@ -281,3 +287,9 @@ def _resolution_of(maps: Tensor) -> tuple[int, ...]:
     while len(shape) > 1 and shape[0] == 1:
         shape = shape[1:]
     return shape
+
+
+def _holds_batches(maps: object) -> bool:
+    if isinstance(maps, list | tuple):
+        return any(getattr(entry, "ndim", 0) > 2 and len(entry) > 1 for entry in maps)
+    return isinstance(maps, Iterable) and not hasattr(maps, "__getitem__")
