@@ -120,6 +120,6 @@ def test_text_beside_numbers(rng):
 def test_samples_of_any_rank(shape, index, name):
     calibration, x = torch.randn(2, 400, *shape)
     assert moved(calibration, x) == set()
-    x[(slice(None), *index)] += 2 if len(index) == len(shape) else 0.15
+    x[(slice(None), *index)] += 0.15 if calibration[0].numel() > 256 else 2
     assert name in (found := moved(calibration, x))
     assert len(found) == 1 or shape == (3, 20, 20)  # a channel is a third of each line of pixels

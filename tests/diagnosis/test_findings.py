@@ -48,7 +48,7 @@ def test_clean_data_give_no_finding(rng, scale):
 
 
 PLANTED = {
-    "resolution, tiny": lambda r: (sample(r, 40), sample(r, 1000, 0.01)),
+    "resolution, tiny": lambda r: (sample(r, 30), sample(r, 1000, 0.01)),
     "resolution, huge batch": lambda r: (sample(r, 1000), sample(r, 5000, 0.004)),
     "contamination": lambda r: (sample(r, 2000, 0.02), sample(r, 1000, 0.05)),
     "contamination, normal batch": lambda r: (sample(r, 1000, 0.02), sample(r, 1000)),
@@ -56,6 +56,9 @@ PLANTED = {
     "shift, up": lambda r: (sample(r, 1000), sample(r, 1000, 0.05) + 0.6),
     "shift, down": lambda r: (sample(r, 1000), sample(r, 1000, 0.05) - 0.6),
     "shift, wider": lambda r: (sample(r, 1000), sample(r, 1000) * 2),
+    "shift, a little wider": lambda r: (sample(r, 2000), sample(r, 1000) * 1.35),
+    "shift, slight": lambda r: (sample(r, 10_000), sample(r, 5000) + 0.25),
+    "contamination, moderate": lambda r: (sample(r, 2000, 0.02, 4), sample(r, 1000, 0.05, 4)),
     "dependence": lambda r: (sample(r, 1000, memory=0.9), sample(r, 1000, 0.05, memory=0.9)),
     "dependence, batch": lambda r: (sample(r, 1000), sample(r, 1000, 0.05, memory=0.4)),
     "dependence, subjects": lambda r: (
@@ -78,6 +81,17 @@ def test_a_planted_cause_is_named_and_little_else(rng, name):
 
     found = rates(trial)
     assert found.pop(name.split(",")[0]) >= 0.9 and found.total() <= 0.2
+
+
+def test_a_modest_calibration_is_no_fault_if_nothing_stands_out(rng):
+    assert rates(lambda: diagnose(sample(rng, 200), sample(rng, 500), 0.05)).total() <= 0.1
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+@pytest.mark.parametrize("name", ["contamination", "shift, up", "resolution, huge batch"])
+def test_the_unit_of_the_scores_does_not_matter(rng, name, unit):
+    own, scores = PLANTED[name](rng)
+    assert diagnose(own * unit, scores * unit).kinds == (name.split(",")[0],)
 
 
 def test_harmless_ties_and_sorted_scores_are_no_finding(rng):

@@ -15,7 +15,7 @@ from ._dependence import find_dependence
 from ._report import Diagnosis, Finding, counted
 from ._resolution import find_hidden, find_too_small, rounded_up
 from ._scores import find_low_anomalies, find_low_extremes, find_ties
-from ._shift import moved_columns, score_shift, shift_finding
+from ._shift import moved_columns, score_shift, shift_finding, wider_scores
 
 Found = TypeVar("Found")
 
@@ -33,10 +33,12 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
         )
 
     ties = _located(partial(find_ties, case), Comparison(case.calibration, case.scores), groups)
-    moved = _located(score_shift, ranks, groups)
+    moved = _located(partial(score_shift, case), ranks, groups)
     polarity = None if moved else find_low_anomalies(case, ranks)
     if columns and not polarity:
         polarity = find_low_extremes(case, ranks, columns.batch)
+    if not (moved or polarity) and case.weights is None:
+        moved = _located(wider_scores, ranks, groups)
     contamination = None
     if not ties and not polarity:
         check = partial(find_contamination, case, has_moved=bool(moved))
@@ -45,11 +47,14 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
     # Weights are there to absorb a shift, so with them only what remains of it counts.
     remaining = moved
     if moved and case.weights is not None:
-        remaining = score_shift(ranks, case.calibration_weights)
+        remaining = score_shift(case, ranks, case.calibration_weights)
     changed = {}
     if columns and (remaining or case.weights is None):
         slack = (contamination.rows or 0) / case.splits / n if contamination else 0
         changed = moved_columns(case, ranks, columns, min(slack, 0.1))
+    if changed and contamination and not moved:  # the shift may be what looked like it
+        check = partial(find_contamination, case, has_moved=True)
+        contamination = _located(check, distances, groups)
     shift = shift_finding(case, remaining, changed) if remaining or changed else None
 
     # With groups or weights, a part of the normal data may grow in the batch and do no harm.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.types import Array
-from ._distribution import Quantiles
+from ._distribution import MISSING, Quantiles
 
 _FEWEST_ROWS = 20  # quantiles of fewer would come close to being the rows
 _ROWS = (1024, 8192)  # the least and the most that are kept, by the size of a sample
@@ -19,7 +19,6 @@ _VALUES_KEPT, _VALUES_READ = 2**19, 2**24
 _WIDEST_TABLE = 4096
 _LARGEST_READ = 2**15  # of one sample
 _LARGEST_WHOLE = 256  # a larger sample with several axes is summarised by its slices' means
-_HIGHEST = 1e38
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -83,7 +82,7 @@ class ColumnSample:
         """Shape ``(rows, columns)``. Missing values count as the highest."""
         if not self._parts:
             return None
-        return torch.cat(self._parts).nan_to_num_(_HIGHEST).clamp_(-_HIGHEST, _HIGHEST)
+        return torch.cat(self._parts).nan_to_num_(MISSING).clamp_(-MISSING, MISSING)
 
     def summary(self, distinct: int | None = None) -> ColumnSummary | None:
         """On the CPU, or None. ``distinct`` is the number of rows, if some were shown again."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._base.containers import to_numpy
 from .._base.types import Array
 from .._kernels.blocks import histogram, positions, unsort
-from ._ranking import Ranking, on_host, order_with_random_ties
+from ._ranking import Ranking, bounded, on_host, order_with_random_ties
 
 _MOST_GROUPS = 20  # the largest ones are also checked alone
 
@@ -60,6 +60,11 @@ class Comparison:
         """The calibration scores, on the host."""
         return np.sort(on_host(self.calibration))[::-1]
 
+    @cached_property
+    def heights(self) -> Array:
+        """The same, for measuring distances."""
+        return bounded(self.descending)
+
     @property
     def where(self) -> str:
         return "" if self.group is None else f" in group {self.group!r}"
@@ -74,6 +79,12 @@ class Comparison:
         return np.asarray(np.sign(z) * np.sqrt(left.clip(0)))
 
 
+def finite(values: Tensor) -> Tensor:
+    """So that differences of two values are finite too."""
+    limit = torch.finfo(values.dtype).max / 4
+    return values.clamp(-limit, limit)
+
+
 def whole_batch(case: Case) -> tuple[Comparison, Comparison]:
     """All rows, first for checks on ranks and then for checks on distances between scores.
 
@@ -82,7 +93,7 @@ def whole_batch(case: Case) -> tuple[Comparison, Comparison]:
     if case.codes is None or case.calibration_codes is None:
         both = Comparison(case.calibration, case.scores)
         return both, both
-    values = torch.cat([case.calibration, case.scores]).clamp(-1e30, 1e30)
+    values = finite(torch.cat([case.calibration, case.scores]))
     codes = torch.cat([case.calibration_codes, case.codes])
     order = order_with_random_ties(values)
     order = order[codes[order].argsort(stable=True)]

@@ -87,10 +87,11 @@ def _is_cluster(part: Comparison, depths: Array, n_selected: int, *, has_moved: 
     ranking, sure, half = part.ranking, part.discounted, depths // 2
     own, tests = ranking.shares(depths)
     sizes = (own * ranking.n).round()
-    gap, heaviness = _gap(part.descending, sizes), _heaviness(part.descending, sizes)
+    gap, heaviness = _gap(part.heights, sizes), _heaviness(part.heights, sizes)
     z, excess, is_light = sure(gap.z), sure(ranking.excess(depths)), heaviness < 1.2
     ratio = own / (tests + 0.5 / ranking.m)  # the false share that BH expects at this depth
-    is_mixed = ranking.contrast(0, half, depths) < 2  # the batch does not outrank the cluster
+    rise = ranking.contrast(0, half, depths)
+    is_mixed = rise < 2  # the batch does not outrank the cluster
     is_large = (sizes >= 7) & (own >= 0.0075)
     is_costly = 2 * n_selected < (tests - own).max() * ranking.m
 
@@ -110,7 +111,11 @@ def _is_cluster(part: Comparison, depths: Array, n_selected: int, *, has_moved: 
     has_gap &= (gap.factor > 1.5) & ((heaviness < 3) | (gap.factor > 2 * heaviness))
     has_peak = (drop > 2.75) & (z > 0.5) & (heaviness < 1.75) & _has_a_peak(ranking, depths)
     is_shared = ends_here & (has_gap | has_peak if is_costly else has_gap & is_large)
-    return np.asarray(lies_apart | is_shared | is_lacking & (not has_moved))
+
+    # The batch plainly holds anomalies, few are selected, and a light tail ends in too many rows.
+    hides = (abs(rise) < 2) & (excess > 2.5) & (ratio > 0.06) & (drop > 1) & is_costly
+    hides &= (heaviness < 1.05) & (gap.z_below > 2.25) & (z > 1)
+    return np.asarray(lies_apart | is_shared | (hides | is_lacking) & (not has_moved))
 
 
 def _cluster(
@@ -128,7 +133,7 @@ def _cluster(
     if not len(depths):
         return None
     tests, excess = ranking.tests_within(depths), ranking.excess(depths)
-    best = (_gap(part.descending, depths - tests).z.clip(max=10) + abs(excess)).argmax()
+    best = (_gap(part.heights, depths - tests).z.clip(max=10) + abs(excess)).argmax()
     return int(depths[best] - tests[best]), int(tests[best]), float(part.discounted(excess)[best])
 
 
@@ -145,7 +150,7 @@ def find_learned(case: Case, columns: Columns, redundancy: float) -> Finding | N
     distances = standardized.norm(dim=1)
     part = Comparison(summary.distances.to(rows.device), distances, redundancy=redundancy)
     count, n_far, excess = _cluster(part, 0, has_moved=True) or (0, 0, 0)
-    if excess < 2.5 or _gap(part.descending, np.array([count])).z_both[0] < 1.25:
+    if excess < 2.5 or _gap(part.heights, np.array([count])).z_both[0] < 1.25:
         return None
     far = distances.argsort(descending=True)[:n_far]
     selected = case.selected[columns.batch.positions.to(case.selected.device)]

@@ -1,14 +1,13 @@
 """Columns as quantiles, and the test of whether they have moved."""
 
-from statistics import NormalDist
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+MISSING = 1e38  # what stands for a missing or infinite value in a column
 _LEVELS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
-_SMALLEST_RANGE = 0.19  # smaller ranges can empty because a few anomalies were calibrated on
-_FALSE_RATE = 0.005
 
 
 class Quantiles(NamedTuple):
@@ -21,7 +20,8 @@ class Quantiles(NamedTuple):
     def of(cls, ordered: Tensor) -> "Quantiles":
         """``ordered`` has shape ``(columns, rows)``, is finite, and ascends along its rows."""
         values = ordered[:, [int(level * ordered.shape[1]) for level in _LEVELS]]
-        margin = (values.abs() * (8 * torch.finfo(values.dtype).eps)).clamp(min=1e-30)
+        precision = torch.finfo(values.dtype)
+        margin = (values.abs() * (8 * precision.eps)).clamp(min=precision.tiny)
         cuts = torch.cat([values - margin, values + margin], 1).sort().values
         return cls(cuts, shares_below(ordered, cuts))
 
@@ -61,19 +61,27 @@ class Loss(NamedTuple):
 
 
 def _short(value: float) -> str:
-    if abs(value) > 1e37:
+    if math.isclose(abs(value), MISSING, rel_tol=1e-3):
         return "missing or infinite values"
-    return "0" if abs(value) < 1e-29 else f"{value:.4g}"
+    is_zero = abs(value) in (torch.finfo(torch.float32).tiny, torch.finfo(torch.float64).tiny)
+    return "0" if is_zero else f"{value:.4g}"
 
 
 def largest_loss(
-    reference: Quantiles, shares: Tensor, n: float, m: float, tolerated: float, slack: float = 0
+    reference: Quantiles,
+    shares: Tensor,
+    n: float,
+    m: float,
+    tolerated: float,
+    smallest: tuple[float, float],
+    slack: float = 0,
 ) -> Loss:
     """Compare a batch's ``shares`` below the cuts with the calibration's, all on the host.
 
     Anomalies add rows and take none away. If they are a share ``tolerated`` of the batch, every
     range of values keeps at least ``1 - tolerated`` of its share, wherever they fall. Only a
     shift of the normal rows loses more. ``slack`` is a share of the calibration that may vanish.
+    ``smallest`` is the least share of a range at the low end, and of any other.
     """
     pad, size = torch.nn.functional.pad, reference.cuts.shape[1] + 2
     first, last = torch.triu_indices(size, size, 1)
@@ -86,13 +94,11 @@ def largest_loss(
     before, after = ranges(reference.shares), ranges(shares)
     least = (1 - tolerated) * (before - slack).clamp(min=0)
     variance = (1 - tolerated) ** 2 * before * (1 - before) / n + least * (1 - least) / m
-    z = (least - after - 0.5 / m) / variance.clamp(min=1e-12).sqrt()
-    z, best = z.masked_fill(before < _SMALLEST_RANGE, -torch.inf).max(1, keepdim=True)
+    z = (least - after - 0.5 / m - 1 / n) / variance.clamp(min=1e-12).sqrt()
+    is_low = torch.cat([first == 0, last == size - 1])
+    is_small = before < torch.where(is_low, *smallest)
+    z, best = z.masked_fill(is_small, -torch.inf).max(1, keepdim=True)
     cuts = pad(pad(reference.cuts, (1, 0), value=-torch.inf), (0, 1), value=torch.inf)
     low, high = (cuts.gather(1, end[best % len(first)]) for end in (first, last))
     parts = z, before.gather(1, best), after.gather(1, best), low, high, best >= len(first)
     return Loss(*(part[:, 0] for part in parts))
-
-
-def critical_z(n_columns: int) -> float:
-    return NormalDist().inv_cdf(1 - _FALSE_RATE / n_columns)

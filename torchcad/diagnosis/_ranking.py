@@ -11,7 +11,6 @@ from .._base.seeds import seeded
 from .._base.types import Array
 
 _STEPS_A_DOUBLING = 16
-_LARGEST = 1e100  # infinite scores become this, so that their differences are numbers
 
 
 def order_with_random_ties(values: Tensor) -> Tensor:
@@ -24,7 +23,14 @@ def order_with_random_ties(values: Tensor) -> Tensor:
 
 
 def on_host(values: Tensor) -> Array:
-    return to_numpy(values).astype(np.float64).clip(-_LARGEST, _LARGEST)
+    return to_numpy(values).astype(np.float64)
+
+
+def bounded(values: Array) -> Array:
+    """In a unit of their own, and finite, so that products of their differences are numbers."""
+    sizes = abs(values[np.isfinite(values) & (values != 0)])
+    with np.errstate(over="ignore"):
+        return (values / (np.sort(sizes)[len(sizes) // 2] if len(sizes) else 1)).clip(-1e100, 1e100)
 
 
 class Ranking(NamedTuple):
@@ -35,7 +41,7 @@ class Ranking(NamedTuple):
 
     depths: Array  # how many of the highest scores, from 0 to all
     tests: Array  # how many of those are from the batch
-    values: Array  # the score at each depth
+    values: Array  # the score at each depth, in some unit
 
     @classmethod
     def of(cls, calibration: Tensor, scores: Tensor) -> "Ranking":
@@ -45,7 +51,9 @@ class Ranking(NamedTuple):
         depths = np.unique(np.r_[0, half, size - half, size]).astype(np.int64)
         index = torch.from_numpy(depths).to(pooled.device)
         tests = torch.cat([order.new_zeros(1), (order >= len(calibration)).cumsum(0)])[index]
-        return cls(depths, on_host(tests), on_host(pooled[order[(index - 1).clamp(min=0)]]))
+        return cls(
+            depths, on_host(tests), bounded(on_host(pooled[order[(index - 1).clamp(min=0)]]))
+        )
 
     @property
     def size(self) -> int:

@@ -10,9 +10,9 @@ from ._comparison import Case, Comparison
 from ._ranking import Ranking, gap_z
 from ._report import Finding, counted, percent
 
-# A calibration that can only report more than this share of a batch is too small for most uses.
-# One group among others may be somewhat smaller.
-_USELESS_SHARE, _USELESS_GROUP_SHARE = 0.09, 0.15
+# A calibration that can only report more than this share of a batch is too small for any use.
+_USELESS_SHARE = 0.3
+_COARSE_SHARE = 0.15  # from here on, faint signs of anomalies are enough to blame it
 _PLANNED_SHARE = 0.01  # the anomalies to plan for, if the batch does not tell
 # Evidence is in nats: the negative logarithm of a chance.
 _SURE = 5.0
@@ -27,7 +27,7 @@ def find_too_small(case: Case) -> Finding | None:
     floor, size, group = _typical(floors), len(case.calibration), None
     is_small = not n_selected and floor * m > case.level * max(_USELESS_SHARE * m, 1)
     if case.codes is not None and case.calibration_codes is not None:
-        unreached = floors * m > case.level * max(_USELESS_GROUP_SHARE * m, n_selected, 1)
+        unreached = floors * m > case.level * max(_USELESS_SHARE * m, n_selected, 1)
         is_small |= bool(unreached.any() and not (case.selected & unreached).any())
         code, floor = int(case.codes[floors.argmax()]), float(floors.max())
         group, size = case.group_names[code], int((case.calibration_codes == code).sum())
@@ -62,12 +62,12 @@ def find_hidden(case: Case, part: Comparison) -> Finding | None:
     if case.weights is not None:
         from_ranks = float(((1 / floors - 1) / m).log1p().sum())
     n_far, from_gap = _far_rows(ranking, count)
-    if _goes_on_below(ranking, count):
-        from_ranks = min(from_ranks, _MOST_FROM_RANKS)
     floor = _typical(floors)
+    if floor < case.level * _COARSE_SHARE and _goes_on_below(ranking, count):
+        from_ranks = min(from_ranks, _MOST_FROM_RANKS)
     evidence = (from_ranks + from_gap) / part.redundancy - math.log(part.looks)
     # The coarser the calibration, the less it takes to blame it.
-    sure = _SURE - 0.7 * math.log(min(floor / case.level, _USELESS_GROUP_SHARE) / 0.02)
+    sure = _SURE - 0.7 * math.log(min(floor / case.level, _COARSE_SHARE) / 0.02)
     if evidence < sure or floor * m <= case.level * (count + int(case.selected.sum())):
         return None
     if from_gap < 2:

@@ -1,6 +1,9 @@
 """Whether the batch's normal rows differ from the calibration's, in score or in any column."""
 
+import math
 from collections.abc import Hashable
+from functools import partial
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +14,13 @@ from .._base.containers import to_numpy
 from .._kernels.blocks import histogram
 from .._kernels.moments import effective_sample_size
 from ._columns import Columns, sorted_columns
-from ._comparison import Case, Comparison
-from ._distribution import Loss, Quantiles, critical_z, largest_loss, shares_below
+from ._comparison import Case, Comparison, finite
+from ._distribution import Loss, Quantiles, largest_loss, shares_below
 from ._report import Finding, counted, percent
 
-_ANOMALIES = (0.2, 0.45)  # the least and the most of a batch that may be put down to anomalies
+_LEAST, _USUAL, _MOST = 0.15, 0.2, 0.45  # of a batch, that may be put down to anomalies
+# Small ranges can empty because a few anomalies were calibrated on, though not the lowest scores.
+_SCORE_RANGES, _COLUMN_RANGES = (0.045, 0.19), (0.095, 0.095)
 _FEWEST_ROWS = 10
 _NAMED = 5
 
@@ -36,36 +41,86 @@ _WEIGHTED_CURE = (
 
 
 class ScoreShift(NamedTuple):
-    part: Comparison
-    loss: Loss
-    is_up: bool
+    group: int | str | None
+    sentence: str
 
 
-def _tolerated(part: Comparison) -> float:
-    """The share of the batch that may be anomalies: more than usual if so many lie at one end."""
+def _excess(part: Comparison) -> float:
+    """The share of the batch that is too many in the highest or the lowest tenth of the scores."""
     own, tests = part.ranking.shares(part.ranking.depths)
     top, bottom = np.interp(0.1, own, tests), 1 - np.interp(0.9, own, tests)
-    return float(np.clip((max(top, bottom) - 0.1) / 0.9, *_ANOMALIES))
+    return float(max(top, bottom) - 0.1) / 0.9
 
 
-def score_shift(part: Comparison, weights: Tensor | None = None) -> ScoreShift | None:
+def _allowance(part: Comparison, *, for_scores: bool) -> float:
+    """The share of the batch that may be anomalies."""
+    excess, usual = _excess(part), _USUAL
+    if for_scores:  # even weak ones show a third of their share as excess, if they move scores
+        usual = min(3 * (excess + math.sqrt(0.1 / part.ranking.n + 0.1 / part.ranking.m)), usual)
+    return float(np.clip(max(excess, usual), _LEAST, _MOST))
+
+
+def _moved(loss: Loss, plain: Loss, part: Comparison) -> list[int]:
+    """The columns that lost more than anomalies explain. ``plain`` allows for none of them."""
+    quantile = NormalDist().inv_cdf
+    has_changed = plain.z > quantile(1 - 0.0002 / (len(plain.z) * part.looks))
+    # Chance passes the limit only in columns that changed, and mostly if anomalies are strong.
+    rate = 0.003 if _excess(part) > _USUAL / 2 else 0.015
+    limit = quantile(1 - rate / max(int(has_changed.sum()), 1) / part.looks)
+    z = loss.z.masked_fill(~has_changed, 0)
+    return z.argsort(descending=True)[: int((z > limit).sum())].tolist()
+
+
+def wider_scores(part: Comparison) -> ScoreShift | None:
+    """Anomalies add high scores. If there are too many low ones as well, the spread has grown."""
+    ends = []
+    for ranking in (part.ranking.reversed(), part.ranking):
+        if not len(depths := ranking.cuts(0.3, _FEWEST_ROWS)):
+            return None
+        own, tests = ranking.shares(depths)
+        z = np.where(tests > 1.2 * own, part.discounted(ranking.excess(depths)), 0)
+        ends.append((z.max(), percent(tests[z.argmax()]), percent(own[z.argmax()])))
+    (low_z, low, own_low), (high_z, high, own_high) = ends
+    if min(low_z, high_z) < 3.25:
+        return None
+    return ScoreShift(
+        part.group,
+        f"Scores{part.where} have spread: {low} of the batch lies among the lowest {own_low} of "
+        f"the calibration, and {high} among the highest {own_high}. Anomalies do not explain the "
+        "low ones, so normal rows have changed, and they are selected too often.",
+    )
+
+
+def score_shift(case: Case, part: Comparison, weights: Tensor | None = None) -> ScoreShift | None:
     """``weights`` belong to a calibration that is sorted."""
     n, m = float(len(part.calibration)), len(part.scores)
     if min(n, m) < _FEWEST_ROWS:
         return None
-    ordered = part.calibration.sort().values.clamp(-1e37, 1e37)[None]
+    ordered = finite(part.calibration.sort().values)[None]
     cuts, shares = Quantiles.of(ordered)
     if weights is not None:
         below = torch.cat([weights.new_zeros(1), (weights / weights.max()).cumsum(0)])
         shares = (below[torch.searchsorted(ordered, cuts, right=True)] / below[-1]).float()
         n = float(effective_sample_size(weights))
-    bins = torch.searchsorted(cuts[0], part.scores.clamp(-1e37, 1e37))
+    bins = torch.searchsorted(cuts[0], finite(part.scores))
     own = histogram(bins, cuts.shape[1] + 1).cumsum(0)[None, :-1].cpu() / m
     reference = Quantiles(cuts.cpu(), shares.cpu())
-    loss = largest_loss(reference, own, n / part.redundancy, m / part.redundancy, _tolerated(part))
-    if loss.z[0] < critical_z(part.looks):
+    sizes = n / part.redundancy, m / part.redundancy
+    losses = partial(largest_loss, reference, own, *sizes, smallest=_SCORE_RANGES)
+    if not _moved(loss := losses(_allowance(part, for_scores=True)), losses(0), part):
         return None
-    return ScoreShift(part, loss, bool(own.mean() < reference.shares.mean()))
+    before, after, place = loss.describe(0)
+    if case.codes is not None and part.group is None:
+        place = "in one range of scores"
+    way, effect = "down", "anomalies are missed"
+    if own.mean() < reference.shares.mean():
+        way, effect = "up", "they are selected too often"
+    return ScoreShift(
+        part.group,
+        f"Scores{part.where} have moved {way}: {percent(before)} of the calibration lies {place}, "
+        f"but only {percent(after)} of the batch. Unless much of the batch is anomalous, its "
+        f"normal rows have changed, and {effect}.",
+    )
 
 
 def moved_columns(
@@ -79,10 +134,11 @@ def moved_columns(
     redundancy = 2 * whole.redundancy - 1  # a column stays correlated for longer than its square
     n, m = len(summary.distances) / redundancy, len(rows) / redundancy
     reference = Quantiles(summary.cuts.cpu(), summary.shares.cpu())
-    loss = largest_loss(reference, shares, n, m, _tolerated(whole), slack + _change_of_mix(case))
+    losses = partial(largest_loss, reference, shares, n, m, smallest=_COLUMN_RANGES)
+    loss = losses(_allowance(whole, for_scores=False), slack=slack + _change_of_mix(case))
     found = {}
-    for column in loss.z.argsort(descending=True)[: int((loss.z > critical_z(len(names))).sum())]:
-        before, after, place = loss.describe(int(column))
+    for column in _moved(loss, losses(0), whole):
+        before, after, place = loss.describe(column)
         found[names[column]] = f"{percent(before)} of rows were {place}, now {percent(after)}"
     return found
 
@@ -103,19 +159,8 @@ def shift_finding(case: Case, shift: ScoreShift | None, moved: dict[Hashable, st
         named = [f"{name!r} ({figures})" for name, figures in list(moved.items())[:_NAMED]]
         more = f"; and {len(moved) - _NAMED:,} more" if len(moved) > _NAMED else ""
         sentences.append(f"{counted(len(moved), 'column')} moved: {'; '.join(named)}{more}.")
-    if shift is None:
-        sentences.append("The scores show it less clearly, but the guarantee no longer holds.")
-    else:
-        before, after, place = shift.loss.describe(0)
-        if case.codes is not None and shift.part.group is None:
-            place = "in one range of scores"
-        effect = "normal rows are selected too often" if shift.is_up else "anomalies are missed"
-        sentences.append(
-            f"Scores{shift.part.where} have moved {'up' if shift.is_up else 'down'}: "
-            f"{percent(before)} of the calibration lies {place}, but only {percent(after)} of the "
-            "batch. Unless much of the batch is anomalous, its normal rows have changed, and "
-            f"{effect}."
-        )
+    unseen = "The scores show it less clearly, but the guarantee no longer holds."
+    sentences.append(shift.sentence if shift else unseen)
     sentences.append(_CURES[case.owner] if case.weights is None else _WEIGHTED_CURE)
-    group = shift.part.group if shift else None
+    group = shift.group if shift else None
     return Finding("shift", " ".join(sentences), columns=tuple(moved), group=group)
