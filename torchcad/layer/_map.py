@@ -100,14 +100,14 @@ class ConformalMap(ExactModule):
         return self
 
     def update(self, normal_maps: Numbers) -> Self:
-        """Add a batch of ``normal_maps`` to the calibration, which may be empty. Returns ``self``."""
+        """Add a batch of ``normal_maps`` to the calibration, empty or not. Returns ``self``."""
         maps = self._read(normal_maps, "normal_maps", self._resolution)
         if len(maps):
             self._add(self._image_scores(maps), _resolution_of(maps), self._device_for(normal_maps))
         return self
 
     def merge(self, other: ConformalMap) -> Self:
-        """Add ``other``'s calibration images, such as another process's. Returns ``self``."""
+        """Add the images of ``other``, as from another process. Returns ``self``."""
         if not isinstance(other, ConformalMap):
             raise TypeError(f"other must be a ConformalMap, got {type(other).__name__}")
         if other is self:
