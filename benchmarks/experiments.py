@@ -76,7 +76,7 @@ def strategies(data, rng, seed, size):
 def conditional(data, rng, seed, size):
     train, rest = data.halves(rng)
     x, labels = data.batch(rng, rest)
-    for name, rows in (("half the inliers", train), ("1,000 rows", train[:1000])):
+    for name, rows in (("half the normal rows", train), ("1,000 rows", train[:1000])):
         detector = _detector(size, seed, tc.JackknifeBootstrap(size.bootstraps)).fit(rows)
         scores = detector.score_samples(x)
         for method in ("marginal", "simes", "mc", "asymptotic"):
@@ -129,9 +129,9 @@ def stream(data, rng, seed, size):
         "monitor": tc.ExchangeabilityMonitor(detector, martingale, seed).update_many(x),
         "fixed calibration": martingale.update_many(detector.compute_p_values(x)),
     }.items():
-        for label, alarm in (("standard", "ville"), ("restart mixture", "restarted_ville")):
+        for alarm in ("ville", "restarted_ville"):
             step = trace.first_alarm(alarm) + 1
             yield (
-                f"{label}, {name}",
+                f"{alarm}, {name}",
                 {"Alarm step": step or np.nan, "False alarms": 0 < step <= 1000},
             )

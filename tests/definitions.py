@@ -106,7 +106,7 @@ def plugin_path(p, bins):
 
 
 def statistics(path):
-    """The martingale, restart mixture, CUSUM and Shiryaev-Roberts from M[0], M[1], ..."""
+    """The martingale, restarted martingale, CUSUM and Shiryaev-Roberts from M[0], M[1], ..."""
     steps = range(1, len(path))
     return [
         path[1:],

@@ -49,6 +49,10 @@ def false_discovery_rate(y: Numbers, selected: Numbers) -> Any:
     This is one batch's false discovery *proportion*. The guarantee is about its mean.
     Shape ``(m,)`` or ``(m, 1)`` gives a float, and ``(*, m)`` one value a row.
 
+    Args:
+        y: The true labels: 1 or True for an anomaly.
+        selected: The selection, as a mask.
+
     Example:
         >>> false_discovery_rate([0, 1, 1, 1], [True, True, False, False])
         0.5
@@ -59,6 +63,10 @@ def false_discovery_rate(y: Numbers, selected: Numbers) -> Any:
 
 def statistical_power(y: Numbers, selected: Numbers) -> Any:
     """The share of anomalies that are selected, or 0 if there is none.
+
+    Args:
+        y: The true labels: 1 or True for an anomaly.
+        selected: The selection, as a mask.
 
     Example:
         >>> statistical_power([1, 1, 1, 1], [True, False, False, False])

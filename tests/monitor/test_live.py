@@ -84,7 +84,7 @@ def test_an_alarm_is_new_where_it_begins(mixed):
             return MixtureMartingale([PowerMartingale(), PowerMartingale()], None, config)
         return PowerMartingale(0.5, config)
 
-    # Factors of 5 and 0.5: the martingale is 5, 25, 12.5, 62.5, 312.5, and the restart mixture
+    # Factors of 5 and 0.5: the martingale is 5, 25, 12.5, 62.5, 312.5, and the restarted martingale
     # is 3, 13.7, 6.96, 35.0, 174.
     p, expected = (
         [0.01, 0.01, 1.0, 0.01, 0.01],

@@ -1,8 +1,8 @@
 """The four alarm statistics of a betting path, in log space.
 
 Each follows ``x[t] = factor[t] * combine(x[t-1], stake[t])``. The martingale adds no stake, the
-restart mixture adds ``1 / (t (t + 1))``, Shiryaev-Roberts adds 1, and CUSUM takes the larger of
-itself and 1. Each is carried at its own scale, so a long calm costs the others no precision.
+restarted martingale adds ``1 / (t (t + 1))``, Shiryaev-Roberts adds 1, and CUSUM takes the larger
+of itself and 1. Each is carried at its own scale, so a long calm costs the others no precision.
 """
 
 import math
@@ -56,7 +56,7 @@ def advance_statistics(log_bets: Tensor, carry: Tensor, step: int) -> tuple[Tens
     """Continue from ``step`` steps and their ``carry``, shape ``(*streams, 4)``.
 
     Returns the statistics in the order of ``ALARMS``, shape ``(4, *streams, T)``, and the new
-    carry. The carry leaves out the restart mixture's capital that is not staked yet.
+    carry. The carry leaves out the restarted martingale's capital that is not staked yet.
     """
     log_time = positions(log_bets.new_empty(log_bets.shape[-1] + 1)).add_(step + 1).double().log_()
     log_bets = log_bets.clamp(min=_LEAST_LOG_BET)

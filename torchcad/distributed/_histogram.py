@@ -58,6 +58,7 @@ class RankHistogram(ExactModule):
 
     @property
     def total(self) -> int:
+        """How many scores were counted."""
         return int(self.counts.sum())
 
     def update(self, scores: object) -> RankHistogram:
@@ -67,7 +68,7 @@ class RankHistogram(ExactModule):
         return self._add(rank_counts(self._ordered, values, len(self._table), kept))
 
     def merge(self, other: RankHistogram) -> RankHistogram:
-        """Add the counts of another histogram of the same calibration."""
+        """Add the counts of ``other``, a histogram of the same calibration."""
         if not isinstance(other, RankHistogram) or other is self:
             raise TypeError("other must be another RankHistogram")
         self._check_calibration(other._calibration)
@@ -78,7 +79,11 @@ class RankHistogram(ExactModule):
         return self._add(other.local_counts)
 
     def all_reduce(self, group: dist.ProcessGroup | None = None) -> RankHistogram:
-        """Add what the other ranks have counted since the last call. Every rank must call it."""
+        """Add what the other ranks have counted since the last call. Every rank must call it.
+
+        Args:
+            group: The process group, the same in every call; the default one if None.
+        """
         with agreement(self.local_counts.device, group) as report:
             report.same["the calibration"] = self._calibration
             ranks = self._same_ranks(member_ranks(group))

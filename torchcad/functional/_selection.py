@@ -87,6 +87,9 @@ def by(p_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
 
     The false discovery rate is at most ``alpha`` under any dependence between valid p-values.
 
+    Args:
+        p_values: Shape ``(*, m)``.
+
     Example:
         >>> by(torch.tensor([0.001, 0.6, 0.02]), alpha=0.05)
         tensor([ True, False, False])
@@ -250,6 +253,9 @@ def e_values(calibration: Tensor, scores: Tensor, alpha_bh: float) -> Tensor:
 
 def e_bh(e_values: Tensor, alpha: float, *, validate: bool = True) -> Tensor:
     """Select with e-BH, which is :func:`bh` on ``1 / e`` and holds under any dependence.
+
+    Args:
+        e_values: Non-negative, shape ``(*, m)``.
 
     Example:
         >>> import torch

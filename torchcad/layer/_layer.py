@@ -140,7 +140,11 @@ class ConformalLayer(ExactModule):
         groups: Groups | None = None,
         generator: torch.Generator | None = None,
     ) -> object:
-        """The p-values of ``scores``, which may have any shape."""
+        """The p-values of ``scores``, which may have any shape.
+
+        Args:
+            weights: Required if the calibration has weights.
+        """
         calibration = self.calibration
         if weights is None and groups is None:
             direct = (
@@ -203,6 +207,9 @@ class ConformalLayer(ExactModule):
         ``scores`` has shape ``(m,)``, in the order in which the rows arose. Random ties and
         pruning use fixed draws, so no generator moves.
 
+        Args:
+            weights: Required if the calibration has weights.
+
         Example:
             >>> layer = ConformalLayer().calibrate(torch.arange(19.0))
             >>> layer.diagnose(torch.tensor([3.0, 12.0, 7.0, 500.0]), alpha=0.05).kinds
@@ -216,6 +223,9 @@ class ConformalLayer(ExactModule):
 
         It bounds each point's false-positive rate, not the false discovery rate. Scores of a
         narrower dtype than the calibration's round it, so widen those before comparing.
+
+        Args:
+            alpha: The false-positive rate, on average over calibration sets.
         """
         level = with_slack(check_probability(alpha, "alpha"))
         table = self.calibration.require_ranks("threshold")

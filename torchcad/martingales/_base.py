@@ -90,7 +90,7 @@ class Martingale(LiveModule):
         return Dynamics(self._description, self._initial_state, *steps, self._statistics)
 
     def log_statistics(self) -> Tensor:
-        """The logs of the martingale, restart mixture, CUSUM and Shiryaev-Roberts as they stand.
+        """The logs of the martingale, restarted martingale, CUSUM and Shiryaev-Roberts now.
 
         The shape is ``(4, *streams)``, and ``(4,)`` before the first step.
         """
@@ -106,14 +106,15 @@ class Martingale(LiveModule):
             self._commit(self.state.new_empty(0), 0)
 
     def update(self, p: Numbers) -> MartingaleState[Any]:
-        """Take one step: a p-value, or one for each stream."""
+        """Take one step: ``p`` is a p-value, or one for each stream."""
         return self._atomically(self._update, p)
 
     def update_many(self, p: Numbers) -> MartingaleTrace[Any]:
-        """Take ``T`` steps at once: shape ``(*streams, T)``."""
+        """Take ``T`` steps at once: ``p`` has shape ``(*streams, T)``."""
         return self._atomically(self._update_many, p)
 
     def forward(self, p: Numbers) -> MartingaleTrace[Any]:
+        """:meth:`update_many` on ``p``."""
         return self.update_many(p)
 
     def _atomically(self, call: Callable[[Numbers, Tensor, int], Result], p: Numbers) -> Result:

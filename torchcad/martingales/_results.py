@@ -22,6 +22,13 @@ class AlarmConfig:
     On an unchanged stream of sequential p-values, a Ville alarm at ``c`` ever rings with
     probability at most ``1 / c``. CUSUM and Shiryaev-Roberts at ``c`` ring in the end, but after
     ``c`` steps or more on average.
+
+    Args:
+        ville_threshold: For ``"ville"``, which watches the martingale.
+        restarted_ville_threshold: For ``"restarted_ville"``, which watches the restarted
+            martingale.
+        cusum_threshold: For ``"cusum"``.
+        shiryaev_roberts_threshold: For ``"shiryaev_roberts"``.
     """
 
     ville_threshold: float | None = None
@@ -78,34 +85,42 @@ class _Statistics(Generic[Values]):
 
     @property
     def log_martingale(self) -> Values:
+        """The natural log of ``martingale``, which does not overflow."""
         return self._present(self._logs[0])
 
     @property
     def log_restarted_martingale(self) -> Values:
+        """The natural log of ``restarted_martingale``, which does not overflow."""
         return self._present(self._logs[1])
 
     @property
     def log_cusum(self) -> Values:
+        """The natural log of ``cusum``, which does not overflow."""
         return self._present(self._logs[2])
 
     @property
     def log_shiryaev_roberts(self) -> Values:
+        """The natural log of ``shiryaev_roberts``, which does not overflow."""
         return self._present(self._logs[3])
 
     @property
     def martingale(self) -> Values:
+        """The capital of a bet that began at the first step."""
         return self._present(self._log(0).exp())
 
     @property
     def restarted_martingale(self) -> Values:
+        """The capital of bets that began at every step, with shares that sum to 1."""
         return self._present(self._log(1).exp())
 
     @property
     def cusum(self) -> Values:
+        """The capital of the bet that began at the best step."""
         return self._present(self._log(2).exp())
 
     @property
     def shiryaev_roberts(self) -> Values:
+        """The sum of the capitals of bets that began at every step."""
         return self._present(self._log(3).exp())
 
     def _threshold(self, name: Alarm) -> float:
@@ -132,11 +147,11 @@ class _Statistics(Generic[Values]):
         return rings & ~rang
 
     def alarm(self, name: Alarm) -> Values:
-        """Where the named statistic is at or above its threshold."""
+        """Where the statistic of the alarm ``name`` is at or above its threshold."""
         return self._present(self._rings(name))
 
     def new_alarm(self, name: Alarm) -> Values:
-        """Where the named alarm rings and did not ring at the step before."""
+        """Where the alarm ``name`` rings and did not ring at the step before."""
         return self._present(self._begins(name))
 
     @property
@@ -166,6 +181,7 @@ class MartingaleState(_Statistics[Values]):
 
     @property
     def p_value(self) -> Values:
+        """The p-value of this step."""
         return self._present(self._p_values)
 
 
@@ -177,10 +193,11 @@ class MartingaleTrace(_Statistics[Values]):
 
     @property
     def p_values(self) -> Values:
+        """The p-value of each step."""
         return self._present(self._p_values)
 
     def first_alarm(self, name: Alarm) -> Values:
-        """Each stream's first index into this trace at which the alarm rings, or -1."""
+        """Each stream's first index into this trace at which the alarm ``name`` rings, or -1."""
         rings = self._rings(name)
         padded = torch.nn.functional.pad(rings.to(torch.uint8), (0, 1), value=1)
         first = padded.argmax(-1)

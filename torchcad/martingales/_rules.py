@@ -97,7 +97,11 @@ class SimpleJumperMartingale(BettingMartingale):
 
 
 class PluginMartingale(BettingMartingale):
-    """Bets the histogram of all earlier p-values, so it learns any shape but forgets nothing."""
+    """Bets the histogram of all earlier p-values, so it learns any shape but forgets nothing.
+
+    Args:
+        bins: The number of even bins.
+    """
 
     def __init__(self, bins: int = 10, alarm_config: AlarmConfig | None = None) -> None:
         super().__init__(alarm_config)

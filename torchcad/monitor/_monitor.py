@@ -48,8 +48,8 @@ class ExchangeabilityMonitor(LiveModule):
     Args:
         detector: A calibrated ``ConformalDetector`` with ``Split`` and no weights, groups or
             subjects; or a ``ConformalLayer``, which takes scores of shape ``(*streams, T)``.
-        martingale: Copied and started afresh. By default a jumper with a restart-mixture alarm
-            at 100.
+        martingale: Copied and started afresh. By default a jumper with the
+            ``"restarted_ville"`` alarm at 100.
         seed: For the draws that break ties.
         block: For scores that depend on their neighbours, such as those of overlapping windows.
             The martingale takes one step on the mean of this many, and ``"auto"`` chooses the
@@ -105,7 +105,7 @@ class ExchangeabilityMonitor(LiveModule):
         self._atomically(self._restart, self._stream.reference)
 
     def update(self, sample: object) -> MartingaleState[Any]:
-        """Take one sample; for a layer, one score, or one for each stream."""
+        """Take one ``sample``; for a layer, one score, or one for each stream."""
         detector, target = self.detector, _target(sample)
         if isinstance(detector, ConformalDetector):
             state = detector.state_
@@ -121,7 +121,7 @@ class ExchangeabilityMonitor(LiveModule):
         return self._atomically(self._take_one, scores, target)
 
     def update_many(self, samples: object) -> MartingaleTrace[Any]:
-        """Take samples in time order; for a layer, scores of shape ``(*streams, T)``."""
+        """Take ``samples`` in time order; for a layer, scores of shape ``(*streams, T)``."""
         detector = self.detector
         if isinstance(detector, ConformalDetector):
             state = detector.state_
@@ -134,6 +134,7 @@ class ExchangeabilityMonitor(LiveModule):
         return self._atomically(self._take_many, scores, _target(samples))
 
     def forward(self, samples: object) -> MartingaleTrace[Any]:
+        """:meth:`update_many` on ``samples``."""
         return self.update_many(samples)
 
     def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:

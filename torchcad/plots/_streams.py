@@ -15,13 +15,18 @@ from ..functional import Events
 from ..martingales import MartingaleTrace
 from ._axes import POINTS, Axes, labelled_axes
 
-_STATISTICS = ("martingale", "restart mixture", "CUSUM", "Shiryaev-Roberts")
+_STATISTICS = ("martingale", "restarted martingale", "CUSUM", "Shiryaev-Roberts")
 
 
 def plot_martingale(
     trace: MartingaleTrace[object], *, stream: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """One stream's statistics that have an alarm, with thresholds and first alarms; else all."""
+    """One stream's statistics that have an alarm, with thresholds and first alarms; else all.
+
+    Args:
+        trace: From ``update_many``.
+        stream: Which one, if there are several.
+    """
     paths = (trace.log_martingale, trace.log_restarted_martingale, trace.log_cusum)
     logs = torch.stack([as_tensor(x, "trace") for x in (*paths, trace.log_shiryaev_roberts)])
     length, thresholds = logs.shape[-1], trace.alarm_config.log_thresholds
