@@ -115,6 +115,7 @@ def _is_cluster(part: Comparison, depths: Array, n_selected: int, *, has_moved: 
     # The batch plainly holds anomalies, few are selected, and a light tail ends in too many rows.
     hides = (abs(rise) < 2) & (excess > 2.5) & (ratio > 0.06) & (drop > 1) & is_costly
     hides &= (heaviness < 1.05) & (gap.z_below > 2.25) & (z > 1)
+    hides &= (own < 0.06) & (next_tests < 1.75 * next_own)
     return np.asarray(lies_apart | is_shared | (hides | is_lacking) & (not has_moved))
 
 
