@@ -22,6 +22,7 @@ from ..helpers import Distance, autoencoder, ignore_floor
 def warning_of(call, *arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", DeprecationWarning)  # newer Pythons', of a loader's fork
         call(*arguments, **options)
     (only,) = caught
     assert only.category is tc.ConformalWarning and only.filename == __file__

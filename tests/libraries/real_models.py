@@ -2,7 +2,6 @@
 
 import importlib
 
-import numpy as np
 import pytest
 import pytorch_ood.detector as ood
 import torch
@@ -24,10 +23,11 @@ PYOD = {
 
 
 def assert_valid_and_powerful(detector, normal, anomalies):
-    p_values = np.asarray(detector.compute_p_values(normal))
+    batch = torch.cat([torch.as_tensor(normal), torch.as_tensor(anomalies)])
+    is_flagged = (detector.compute_p_values(batch) <= 0.1).double()
     # The calibration sample adds about as much noise as the test sample has.
-    assert (p_values <= 0.1).mean() < 0.1 + 4 * (2 * 0.09 / len(normal)) ** 0.5
-    assert (np.asarray(detector.compute_p_values(anomalies)) <= 0.1).mean() > 0.8
+    assert is_flagged[: len(normal)].mean() < 0.1 + 4 * (2 * 0.09 / len(normal)) ** 0.5
+    assert is_flagged[len(normal) :].mean() > 0.8
 
 
 @pytest.mark.parametrize("name", PYOD)
