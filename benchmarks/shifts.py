@@ -170,6 +170,8 @@ DESIGNS = {
     "Mean, 60 columns": (simulated(60, reconstruction, along_all(1.5)), 1000, 1000),
     "Mean, small samples": (simulated(5, neighbours, along_all(0.8)), 300, 200),
     "Scale up": (simulated(6, GAUSSIAN, lambda x, rng: 1.2 * x), 2000, 1000),
+    "Scale up, far": (simulated(2, GAUSSIAN, lambda x, rng: 1.5 * x), 2000, 1000),
+    "One column doubled": (simulated(8, GAUSSIAN, stretched), 2000, 1000),
     "Scale down": (simulated(6, local_factor, lambda x, rng: 0.85 * x), 1000, 500),
     "Rotation": (simulated(5, GAUSSIAN, rotated, stretched), 2000, 1000),
     "Rare cluster grows": (

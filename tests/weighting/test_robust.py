@@ -12,6 +12,7 @@ import torchcad as tc
 from torchcad import ConformalWarning, RobustWeightEstimator, logistic_weight_estimator
 from torchcad import functional as F
 from torchcad._kernels.shift_curve import bin_counts, bin_edges
+from torchcad._kernels.shift_tail import Tail, fit_tail, most_normal_points
 from torchcad.metrics import false_discovery_rate, statistical_power
 from torchcad.weighting import BootstrapBaggedWeightEstimator
 
@@ -61,6 +62,75 @@ def test_it_holds_the_fdr_with_power_where_no_weights_fail(name):
     )
     assert_at_most(fdp, 0.1)
     assert power.mean() > 0.8 and plain.mean() > 0.2
+
+
+def squares(n, first=1):
+    return (normal(n, 8) * torch.tensor([first] + [1] * 7)).square().sum(1)
+
+
+# The calibration scores, the normal test scores, and where the anomalies lie.
+STRETCHES = {
+    "doubled": (normal, lambda n: 2 * normal(n), 10),
+    "one column doubled": (squares, lambda n: squares(n, 2), 130),
+}
+
+
+@pytest.mark.parametrize("n_anomalies", [0, 50])
+@pytest.mark.parametrize("name", STRETCHES)
+def test_it_holds_the_fdr_when_normal_scores_pass_the_calibration(name, n_anomalies):
+    (before, after, place), labels = STRETCHES[name], torch.arange(1000) < n_anomalies
+    selected = []
+    for _ in range(150):
+        scores = before(2000), torch.where(labels, place + normal(1000), after(1000))
+        selected.append(F.wcs(*scores, *RobustWeightEstimator().estimate(*scores), 0.1))
+    assert_at_most(false_discovery_rate(labels, torch.stack(selected)), 0.1)
+    if n_anomalies:
+        assert statistical_power(labels, torch.stack(selected)).mean() > 0.35
+
+
+@pytest.mark.parametrize("scale", [1.5, 2])
+def test_the_top_weight_is_the_share_of_normal_scores_beyond_the_calibration(scale):
+    found, exact = [], []
+    for calibration in normal(100, 2000):
+        scores = torch.where(LABELS, 8 * scale, scale * normal(1000))
+        before, after = RobustWeightEstimator().estimate(calibration, scores)
+        found.append(after.max() / (after.max() + before.sum()))
+        exact.append(torch.special.ndtr(-calibration.max() / scale))
+    # A conformal p-value is right on average over calibrations, not for each.
+    assert 0.8 < sum(found) / sum(exact) < 1.5
+
+
+@pytest.mark.parametrize("index", [0, 0.5])
+def test_the_tail_follows_exponential_and_pareto_scores(index):
+    def quantile(p):
+        return (p**-index - 1) / index if index else -p.log()
+
+    p = torch.arange(5000, 0, -1, dtype=torch.float64) / 5001
+    tail = fit_tail(quantile(p), torch.ones(5001, dtype=torch.float64), 0)
+    assert 0.05 < float(tail.share_above(quantile(p[-1:] / 10))) < 0.2
+
+
+def test_the_scores_just_beyond_the_top_bound_the_normal_ones_among_anomalies():
+    tail = Tail(torch.tensor(0.0), scale=1, power=4)
+    normals = torch.linspace(0, 1, 402)[1:-1] ** -0.25 - 1
+    scores = torch.cat([-torch.ones(900), normals, 50 + torch.rand(300)])
+    assert 400 <= most_normal_points(tail, scores, 700) <= 420
+    # Whole numbers leave the windows below 1 empty, which is no sign that there are few.
+    assert 400 <= most_normal_points(tail, scores.ceil(), 700) <= 420
+
+
+def test_a_shift_beyond_repair_warns_and_selects_nothing():
+    calibration = torch.special.ndtri(torch.linspace(0, 1, 2002)[1:-1])
+    scores = 6 * calibration[::2]  # a standard normal passes 3.29 / 6 with probability 0.29
+    with pytest.warns(ConformalWarning, match="29% .* too large for weights.* recent normal data"):
+        weights = RobustWeightEstimator().estimate(calibration, scores)
+    assert not F.wcs(calibration, scores, *weights, 0.2).any()
+
+
+def test_many_anomalies_are_not_taken_for_a_shift_beyond_repair():
+    labels = torch.arange(1000) < 300
+    scores = normal(2000), normal(1000) + 0.3 + 9 * labels
+    assert F.wcs(*scores, *RobustWeightEstimator().estimate(*scores), 0.1)[labels].all()
 
 
 def test_without_a_shift_it_costs_little_power():

@@ -14,7 +14,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.numerics import to_device, to_float64, widest_float
 from .blocks import block_size
 from .ranks import counter
 
@@ -26,10 +25,11 @@ _LEVEL, _SLOPE, _BEND = 10.0, 1.5, 0.7
 # between this share of the ranks and the suspect ones.
 _RISES, _RISE_FROM, _LEAST_FREEDOM = (-0.1, 0.4), 0.2, 0.1
 _IGNORED_EXCESS = 2.0  # a suspect bin with e² times its expected count has no say
-_MARGIN = 0.8  # standard errors: too low a ratio costs more than too high a one
+# Caution goes from 0 to 1 between these slopes of the curve's upper part.
+_CAUTIOUS_SLOPES = (0.1, 0.25)
+# Standard errors, without and with caution: too low a ratio costs more than too high a one.
+_MARGINS = (0.5, 1.2)
 _STEPS = 20
-# A Pareto tail is fitted to this share of the top scores, measured from as far above the bottom.
-_TAIL_SHARE, _TAIL_POINTS = 0.05, 10
 
 
 def bin_edges(n: int) -> Tensor:
@@ -63,9 +63,18 @@ def suspect_bins(edges: Tensor) -> Tensor:
     return (edges[:-1] + edges[1:] < 2 * _SUSPECT_SHARE * edges[-1]) | (edges[:-1] == 0)
 
 
-def _prior_precision(edges: Tensor, freedom: float) -> Tensor:
+def _places(edges: Tensor) -> Tensor:
+    """Each bin's mean of -log p."""
     p = edges.double() / edges[-1]
-    place = (p - torch.xlogy(p, p)).diff() / p.diff()  # each bin's mean of -log p
+    return (p - torch.xlogy(p, p)).diff() / p.diff()
+
+
+def _ramp(value: float, ends: tuple[float, float]) -> float:
+    return min(max((value - ends[0]) / (ends[1] - ends[0]), 0), 1)
+
+
+def _prior_precision(edges: Tensor, freedom: float) -> Tensor:
+    place = _places(edges)
     step, levels = -place.diff(), torch.eye(len(place), dtype=torch.float64)
     slopes = levels.diff(dim=0) / step[:, None] / freedom
     rows = (
@@ -102,11 +111,14 @@ def smooth_ratios(counts: Tensor, edges: Tensor) -> Tensor:
     return _fit_curve(counts, edges, torch.zeros_like(counts), 1, torch.ones_like)[0].exp()
 
 
-def robust_ratios(counts: Tensor, edges: Tensor) -> Tensor:
+def robust_ratios(counts: Tensor, edges: Tensor) -> tuple[Tensor, float]:
     """An upper estimate of each bin's density ratio, from counts that include anomalies.
 
     Anomalies can only add to a count. So a suspect bin below the curve pulls it down in full, and
     one above it pulls less the further above it is. The top bin never pulls up.
+
+    Also returns a factor, from 1 to e, by which the top bin may exceed its ratio. That bin is an
+    endless tail, and the mean of a rising ratio over it lies far above the curve at its middle.
     """
     is_trusted = ~suspect_bins(edges)
 
@@ -119,50 +131,17 @@ def robust_ratios(counts: Tensor, edges: Tensor) -> Tensor:
 
     curve, _ = _fit_curve(counts, edges, torch.zeros_like(counts), 1, without_excess)
     # With no sign of a shift below the suspect ranks, an excess among them is probably anomalies.
-    rise = float(curve[is_trusted][0] - curve[edges[1:] >= _RISE_FROM * edges[-1]][0])
-    freedom = min(max((rise - _RISES[0]) / (_RISES[1] - _RISES[0]), _LEAST_FREEDOM), 1)
+    low = int((edges[1:] < _RISE_FROM * edges[-1]).sum())
+    freedom = max(_ramp(float(curve[is_trusted][0] - curve[low]), _RISES), _LEAST_FREEDOM)
     curve, precision = _fit_curve(counts, edges, curve, freedom, with_small_excess)
-    curve = curve + _MARGIN * precision.inverse().diagonal().sqrt()
-    # The top bin's place is a mean over an endless tail, and few ratios keep rising that far.
-    curve[0] = curve[:2].mean()
-    return curve.exp()
+    high, place = (int((~is_trusted).sum()) + 1) // 2, _places(edges)
+    slope = float((curve[high] - curve[low]) / (place[high] - place[low])) if high < low else 0
+    caution = _ramp(slope, _CAUTIOUS_SLOPES)
+    margin = _MARGINS[0] + caution * (_MARGINS[1] - _MARGINS[0])
+    return (curve + margin * precision.inverse().diagonal().sqrt()).exp(), math.exp(caution)
 
 
 def gap_weights(ratios: Tensor, edges: Tensor) -> Tensor:
     """One weight a gap, from the top, with a mean of 1."""
     weights = ratios.repeat_interleave(edges.diff())
     return weights / weights.mean()
-
-
-def _pareto_tail(ordered: Tensor, gaps: Tensor) -> tuple[float, float]:
-    """The scale and the power with which normal test scores thin out past the top score.
-
-    The index is Hill's estimate, which errs on the heavy side for light tails. Where the scores
-    give no estimate, the power is 0.
-    """
-    n = len(ordered)
-    k = min(max(int(_TAIL_SHARE * n), _TAIL_POINTS), n - 1)
-    top = (to_float64(ordered[-k - 1 :]) - to_float64(ordered[int(_TAIL_SHARE * n)])).cpu()
-    logs = top[top > 0].log()
-    excess = logs[logs > logs[:1]] - logs[:1]
-    if len(excess) < _TAIL_POINTS // 2 or not logs.isfinite().all():
-        return 1, 0
-    # Where the ratio still rises, the test scores' tail is longer than the calibration's.
-    pace = math.log(gaps[: k + 1].sum() / gaps[0]) / math.log(k + 1)
-    return float(top[-1]), min(pace, 1) / float(excess.mean())
-
-
-def own_weights(ordered: Tensor, gaps: Tensor) -> Callable[[Tensor], Tensor]:
-    """From test scores to the part of the top gap's weight that lies above each.
-
-    It stops at 1, so that the tail model never claims more than an unshifted calibration could.
-    """
-    whole, (scale, power) = float(gaps[0]), _pareto_tail(ordered, gaps)
-
-    def weigh(scores: Tensor) -> Tensor:
-        top = to_device(to_float64(ordered[-1]), scores.device)
-        distance = (scores.to(widest_float(scores.device)) - top).div_(scale)
-        distance = distance.nan_to_num_(nan=0).clamp_(min=0)
-        return distance.add_(1).pow_(-power).mul_(whole).clamp_(min=min(whole, 1))
-
-    return weigh

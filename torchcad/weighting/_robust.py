@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from .._data.batches import Batch, BatchFunction, batch_length
 from .._data.reading import read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema
-from .._kernels import shift_curve
+from .._kernels import shift_curve, shift_tail
 from .._kernels.ranks import count_below, exceeds
 from .._run.batching import for_each_batch, row_limit
 from .._run.randomness import seeded_globals
@@ -30,6 +31,9 @@ ScoringPass = Callable[[Callable[[Batch], None] | None], Tensor]
 
 _BULK_SHARE = 0.95  # of the calibration scores: base is fitted on the rows that score no higher
 _LEAST_ROWS = 10
+# A shift is beyond repair when the curve puts this share of the batch above the top calibration
+# score, and this larger share is there. The ratio keeps a tiny calibration from being the cause.
+_HOPELESS_EXPECTED, _HOPELESS_SEEN, _HOPELESS_RATIO = 0.04, 0.2, 8
 _SCORES_HINT = "scores=(calibration_scores, test_scores)"
 
 
@@ -43,8 +47,10 @@ class RobustWeightEstimator(Weighting):
     """Weights from the scores, fitted where anomalies are rare. The first choice under a shift.
 
     It fits how much more often normal test points reach each calibration rank, and extends that
-    curve over the top ranks, where it discounts a surplus of test points as anomalies. A test
-    point's weight falls with its distance beyond the highest calibration score.
+    curve over the top ranks, where it discounts a surplus of test points as anomalies. The
+    steeper the curve, the more cautiously it is extended. A test point's weight falls with its
+    distance beyond the highest calibration score. If a shift takes a fifth of the batch beyond that
+    score, it warns and gives weights that select nothing.
 
     The false discovery rate is controlled only approximately. A shift that shows in the highest
     scores alone looks like anomalies, and is reported as such.
@@ -128,7 +134,7 @@ class RobustWeightEstimator(Weighting):
         self, ordered: Tensor, embedded: Tensor, score: ScoringPass, seed: int
     ) -> tuple[Tensor, ScoreWeights]:
         """Score a batch in one pass, and fit its weights. ``embedded`` follows ``ordered``."""
-        edges, features = shift_curve.bin_edges(len(ordered)), None
+        features = None
         if self.base is None:
             scores = score(None)
         else:
@@ -137,18 +143,45 @@ class RobustWeightEstimator(Weighting):
                 scores = score(lambda batch: kept.add(embed(batch)))
             features = kept.result()
         check_not_single(len(scores))
-        ratios = torch.ones(len(edges) - 1, dtype=torch.float64)
-        if len(scores):
-            counts = shift_curve.bin_counts(ordered, scores, edges)
-            _check_overlap(counts, edges)
-            ratios = shift_curve.robust_ratios(counts, edges)
+        foreseen = None
         if self.base is not None and features is not None:
             foreseen = _foreseen_ratios(self.base, ordered, embedded, scores, *features, seed)
-            ratios = ratios if foreseen is None else ratios.maximum(foreseen)
-        gaps = shift_curve.gap_weights(ratios, edges)
+        gaps, tail = _fit_gaps(ordered, scores, foreseen)
         # A calibration score carries the weight of the gap below it.
         own = to_device(gaps[1:].flip(0), ordered.device).to(widest_float(ordered.device))
-        return scores, ScoreWeights(own, shift_curve.own_weights(ordered, gaps))
+        return scores, ScoreWeights(own, partial(shift_tail.own_weights, tail, float(gaps[0])))
+
+
+def _fit_gaps(
+    ordered: Tensor, scores: Tensor, foreseen: Tensor | None
+) -> tuple[Tensor, shift_tail.Tail]:
+    """The weight of each gap between calibration scores, from the top, and the top one's shape."""
+    n_gaps, m, edges = len(ordered) + 1, len(scores), shift_curve.bin_edges(len(ordered))
+    if not m:
+        return torch.ones(n_gaps, dtype=torch.float64), shift_tail.Tail(ordered[-1])
+    counts = shift_curve.bin_counts(ordered, scores, edges)
+    ratios, factor = shift_curve.robust_ratios(counts, edges)
+    raised, least = torch.cat([ratios[:1] * factor, ratios[1:]]), 1.0
+    if foreseen is not None:
+        ratios, raised = ratios.maximum(foreseen), raised.maximum(foreseen)
+        least = max(least, float(foreseen[0]))
+    gaps, count = shift_curve.gap_weights(raised, edges), float(counts[0])
+    whole = float(gaps[0])
+    expected, seen = whole / n_gaps, count / m
+    is_hopeless = expected > _HOPELESS_EXPECTED and seen > _HOPELESS_SEEN
+    if is_hopeless and min(expected, seen) * n_gaps > _HOPELESS_RATIO and m > _LEAST_ROWS:
+        warn(
+            f"{seen:.0%} of the test samples score above every calibration sample, and the lower "
+            "scores have moved too. This shift is too large for weights to repair, so they are set "
+            "to select nothing. Calibrate on recent normal data."
+        )
+        gaps[0] = max(whole, seen * n_gaps)
+        return gaps, shift_tail.Tail(ordered[-1])
+    _check_overlap(counts, edges)
+    tail = shift_tail.fit_tail(ordered, shift_curve.gap_weights(ratios, edges), min(expected, seen))
+    most = shift_tail.most_normal_points(tail, scores, count) * n_gaps / m
+    gaps[0] = min(whole, max(most, least))
+    return gaps, tail
 
 
 def _no_features(batch: Batch) -> Tensor:
