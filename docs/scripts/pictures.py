@@ -7,8 +7,8 @@ import os
 import runpy
 import sys
 import tempfile
-from pathlib import Path
 
+import pandas
 import torch
 from matplotlib import pyplot
 from sklearn.mixture import GaussianMixture
@@ -23,7 +23,7 @@ DRAWINGS = {}
 
 def drawing(function):
     """``function`` returns the figure for the picture of its name."""
-    DRAWINGS[function.__name__] = function
+    DRAWINGS[function.__name__] = lambda path: function().savefig(path, dpi=80)
     return function
 
 
@@ -31,17 +31,17 @@ def panels(count):
     return pyplot.subplots(1, count, figsize=(3 + 4 * count, 3.2), layout="constrained")
 
 
-def example(name):
-    """The variables of a program in ``examples``, which writes its files to a temporary folder."""
-    start = os.getcwd()
-    sys.path.insert(0, str(ROOT / "examples"))
+def program(path):
+    """The variables of a program of the repository, which runs in a temporary folder."""
+    start, home = os.getcwd(), str((ROOT / path).parent)
+    sys.path.insert(0, home)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         try:
-            return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+            return runpy.run_path(str(ROOT / path))
         finally:
             os.chdir(start)
-            sys.path.remove(str(ROOT / "examples"))
+            sys.path.remove(home)
 
 
 @drawing
@@ -77,12 +77,25 @@ def gallery():
 
 @drawing
 def anomaly_maps():
-    return example("anomaly_maps")["figure"]
+    return program("examples/anomaly_maps.py")["figure"]
+
+
+@drawing
+def diagnosis():
+    return plots.plot_diagnosis(variables(DOCS / "nothing-selected.md").diagnosis).figure
+
+
+def grid(path):
+    """From the seconds that ``benchmarks/grid.py`` last wrote. Nothing is timed here."""
+    rows = pandas.read_csv(DOCS / "images/grid.csv").to_dict("records")
+    program("benchmarks/grid.py")["draw"](rows, "", path)
+
+
+DRAWINGS["grid"] = grid
 
 
 def draw(name, folder=DOCS / "images"):
-    figure = DRAWINGS[name]()
-    figure.savefig(Path(folder) / f"{name}.png", dpi=80)
+    DRAWINGS[name](folder / f"{name}.png")
     pyplot.close("all")
 
 
