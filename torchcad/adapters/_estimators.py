@@ -1,7 +1,7 @@
 """The CPU fallback: scikit-learn, PyOD and anything with ``fit`` and ``decision_function``."""
 
 import copy
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
@@ -63,6 +63,16 @@ def _fit(estimator: Estimator, data: object, seed: int, override: bool) -> Estim
         with nullcontext() if own_seed == seed else seeded_globals(own_seed, CPU):
             model.fit(data)
     return model
+
+
+def _scored_another_way(method: Callable[[Any], Array], data: Any, complaint: str) -> Array | None:
+    """Scores from a library model that has failed for a known reason of its own."""
+    if "dtype mismatch" in complaint and hasattr(data, "astype"):  # it was fitted on float32
+        return method(data.astype(np.float32))
+    if "array element with a sequence" in complaint and isinstance(data, np.ndarray):
+        # PyOD's AE1SVM fails if its last inner batch has a single row.
+        return method(np.concatenate([data, data[:1]]))[:-1]
+    return None
 
 
 class EstimatorScorer(ModelScorer):
@@ -132,10 +142,9 @@ class EstimatorScorer(ModelScorer):
         data = self._data(batch, self.columns)
         try:
             output = method(data)
-        except ValueError as error:  # compiled code of a model that was fitted on float32
-            if "dtype mismatch" not in str(error) or not hasattr(data, "astype"):
+        except ValueError as error:
+            if (output := _scored_another_way(method, data, str(error))) is None:
                 raise
-            output = method(data.astype(np.float32))
         if type(output) is np.ndarray and output.dtype == np.float64:
             output = torch.from_numpy(output.copy())  # skips the checks that other outputs need
         scores = self._oriented(as_scores(output, batch_length(batch)))
