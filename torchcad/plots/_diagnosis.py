@@ -13,6 +13,9 @@ def plot_diagnosis(diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
 
     Normal data follow the diagonal. Anomalies lift the left end, and are selected once it reaches
     the dashed line. Reversed scores lower the right end, and a shift moves the middle.
+
+    Args:
+        diagnosis: From ``diagnose``.
     """
     if not isinstance(diagnosis, Diagnosis):
         raise TypeError(f"diagnosis must be what diagnose returns, got {type(diagnosis).__name__}")
