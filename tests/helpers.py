@@ -4,7 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sklearn
 import torch
+from packaging.version import Version
 from torch import nn
 
 ROOT = Path(__file__).parent.parent
@@ -12,6 +14,11 @@ LOOPBACK = {
     "MASTER_ADDR": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
+needs_river = pytest.mark.skipif(sys.version_info < (3, 11), reason="river needs Python 3.11")
+needs_polars_columns = pytest.mark.skipif(
+    Version(sklearn.__version__) < Version("1.7"),
+    reason="its ColumnTransformer cannot read today's polars",
+)
 ignore_floor = pytest.mark.filterwarnings("ignore:Nothing was selected")
 
 

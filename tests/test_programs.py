@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from .helpers import LOOPBACK, run_python
+from .helpers import LOOPBACK, needs_river, run_python
 
 
 def figures(output, label):
@@ -46,6 +46,7 @@ def test_distributed():
     assert len(figures(output, "Power")) == 2 and min(figures(output, "Power")) > 0.9
 
 
+@needs_river
 def test_quick_reproduction_of_the_paper():
     output = run_python("benchmarks/paper.py", "--quick")
     tables = dict(part.split("\n", 1) for part in output.split("## ")[1:])

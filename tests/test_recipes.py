@@ -7,7 +7,6 @@ from online_fdr.p_values import Lond
 from pyod.models.iforest import IForest
 from sklearn.ensemble import IsolationForest
 
-from benchmarks import shuttle
 from torchcad import (
     ConditionalEmpirical,
     ConformalDetector,
@@ -21,12 +20,19 @@ from torchcad.functional import p_values
 from torchcad.martingales import AlarmConfig, PowerMartingale
 from torchcad.metrics import false_discovery_rate, statistical_power
 
-from .helpers import assert_at_most, ignore_floor, trials
+from .helpers import assert_at_most, ignore_floor, needs_river, trials
 
 
 @pytest.fixture(scope="module")
-def data():
-    rng, loaded = np.random.default_rng(0), shuttle.load()
+def loaded():
+    from benchmarks import shuttle
+
+    return shuttle.load()
+
+
+@pytest.fixture(scope="module")
+def data(loaded):
+    rng = np.random.default_rng(0)
     train, rest = loaded.halves(rng)
     return train, *loaded.batch(rng, rest)
 
@@ -50,6 +56,7 @@ def data():
         ),
     ],
 )
+@needs_river
 def test_selection_listings(data, options, n_rows, alpha):
     x_train, x_test, y_test = data
     detector = ConformalDetector(detector=IForest(), **options).fit(x_train[:n_rows])
@@ -60,9 +67,10 @@ def test_selection_listings(data, options, n_rows, alpha):
 
 
 @ignore_floor
-def test_weighted_listing():
+@needs_river
+def test_weighted_listing(loaded):
     # Pruning is random, and now and then empties a batch, so this takes the mean over several.
-    rng, loaded = np.random.default_rng(0), shuttle.load()
+    rng = np.random.default_rng(0)
     train, rest = loaded.halves(rng)
     detector = ConformalDetector(
         detector=IForest(), strategy=Split(1_000), weight_estimator=forest_weight_estimator()
@@ -73,6 +81,7 @@ def test_weighted_listing():
     assert statistical_power(labels, decisions).mean() > 0.8
 
 
+@needs_river
 def test_martingale_listing(data):
     x_train, x_test, _ = data
     detector = ConformalDetector(

@@ -28,7 +28,7 @@ from torch import nn
 
 import torchcad as tc
 
-from ..helpers import assert_equal, autoencoder
+from ..helpers import assert_equal, autoencoder, needs_polars_columns
 
 RNG = np.random.default_rng(0)
 LINES = [f"job {a} done on node{b}" for a, b in RNG.integers(0, 12, (120, 2))]
@@ -36,7 +36,7 @@ TABLE = pd.DataFrame({"line": RNG.choice(["a", "b"], 120), "heat": RNG.normal(si
 GAPS = TABLE.assign(
     line=TABLE["line"].astype("category"), heat=TABLE["heat"].mask(TABLE["heat"] > 1)
 )
-SPARSE = scipy.sparse.random_array((120, 30), density=0.2, format="csr", random_state=0)
+SPARSE = scipy.sparse.csr_array(RNG.random((120, 30)) * (RNG.random((120, 30)) < 0.2))
 
 
 def encoded(columns):
@@ -65,7 +65,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[needs_polars_columns] * (x == "polars")) for x in CASES]
+)
 def test_scores_are_those_of_the_model_by_itself(name, tmp_path):
     model, x = CASES[name]
     alone = clone(model).fit(x[:90])
@@ -157,7 +159,7 @@ def test_doubtful_library_models_are_named():
 
 
 def test_a_network_reads_a_sparse_matrix():
-    x = scipy.sparse.random_array((40, 4), density=0.9, random_state=0)
+    x = scipy.sparse.coo_array(np.random.rand(40, 4) * (np.random.rand(40, 4) < 0.9))
     detector = tc.ConformalDetector(autoencoder()).calibrate(x)
     assert_equal(detector.score_samples(x), detector.score_samples(x.toarray()))
 

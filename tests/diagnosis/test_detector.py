@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchcad as tc
 
-from ..helpers import Distance, FirstFeature, assert_equal, ignore_floor
+from ..helpers import Distance, FirstFeature, assert_equal, ignore_floor, needs_polars_columns
 
 NAMES = ["flow", "heat", "load", "speed"]
 SETUPS = {
@@ -101,7 +101,9 @@ def test_subjects_cure_the_dependence(rng):
     assert detector.diagnose(batch, 0.1, subjects=np.arange(1000) // 5).kinds == ()
 
 
-@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize(
+    "container", [pd.DataFrame, pytest.param(pl.DataFrame, marks=needs_polars_columns)]
+)
 def test_a_table_with_text(rng, container):
     def table(size, shift):
         columns = dict(zip(NAMES, rng.normal(size=(4, size)), strict=True))

@@ -1,9 +1,10 @@
 """The example runs, and prints what it claims."""
 
-from ..helpers import run_python
+from ..helpers import needs_river, run_python
 from ..test_programs import figures
 
 
+@needs_river
 def test_the_example():
     output = run_python("examples/nothing_selected.py")
     before, after = figures(output, "Power")

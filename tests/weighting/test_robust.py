@@ -22,6 +22,7 @@ from ..helpers import (
     assert_at_most,
     assert_equal,
     ignore_floor,
+    needs_river,
     normal,
     run_python,
 )
@@ -322,6 +323,7 @@ def test_frozen_weights_are_fitted_once():
     assert fits == [77]
 
 
+@needs_river
 def test_the_benchmark_shows_the_repair():
     output = run_python("benchmarks/shifts.py", "--runs", 4, "Scale up")
     cells = output.splitlines()[2].split("|")[2:-1]

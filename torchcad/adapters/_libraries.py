@@ -122,13 +122,16 @@ def seeded_copy(estimator: Estimator, seed: int, *, override: bool) -> tuple[Est
 
     A ``random_state`` that the user set stays, unless ``override``.
     """
-    if not isinstance(estimator, BaseEstimator):
+    params = estimator.get_params() if isinstance(estimator, BaseEstimator) else {}
+    deep = next(filter(_seeds_itself, (estimator, *params.values())), None)
+    own = None if deep is None or override else deep.random_state
+    is_chosen = isinstance(own, Integral) and own != _PYOD_DEFAULT_SEED
+    global_seed = int(cast(int, own)) if is_chosen else seed
+    if not isinstance(estimator, BaseEstimator):  # as are the models of an older PyOD
         twin = copy.deepcopy(estimator)
         if hasattr(twin, "random_state") and (override or twin.random_state is None):
             twin.random_state = seed % 2**31
-        return twin, seed
-    params = estimator.get_params()
-    deep = next(filter(_seeds_itself, (estimator, *params.values())), None)
+        return twin, global_seed
     try:
         twin = clone(estimator) if deep is None else copy.deepcopy(estimator)
     except RuntimeError:  # some PyOD constructors change their arguments
@@ -138,6 +141,4 @@ def seeded_copy(estimator: Estimator, seed: int, *, override: bool) -> tuple[Est
         for name, value in params.items()
         if name.split("__")[-1] == "random_state" and (override or value is None)
     }
-    own = None if deep is None or override else deep.random_state
-    is_chosen = isinstance(own, Integral) and own != _PYOD_DEFAULT_SEED
-    return twin.set_params(**seeds) if seeds else twin, int(cast(int, own)) if is_chosen else seed
+    return twin.set_params(**seeds) if seeds else twin, global_seed
