@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchcad._kernels.host_search import map_blocks
+from torchcad._kernels.host_search import Search, map_blocks
 from torchcad._kernels.search_table import SearchTable
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -52,6 +52,17 @@ def test_integers(rng, low, high):
     scores = np.r_[scores, ordered, ordered + 1, -(2**63), 2**63 - 1]
     assert_searches_alike(ordered, scores)
     assert_searches_alike(np.r_[ordered, 2**63 - 1], scores)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("name", SHAPES)
+def test_a_large_batch_among_few_values(rng, name, side):
+    for n in (1, 16, 17):
+        ordered = np.sort(SHAPES[name](rng, n))
+        scores = np.r_[SHAPES[name](rng, 20_000), ordered, -math.inf, math.inf]
+        search = Search(ordered, side)
+        search.expect(len(scores))
+        np.testing.assert_array_equal(search.find(scores), ordered.searchsorted(scores, side))
 
 
 def test_nan_stays_within_bounds(rng):

@@ -246,3 +246,18 @@ def test_unknown_options_are_refused():
         Probabilistic(kernel="normal")
     with pytest.raises(ValueError, match="tie_break"):
         ConditionalEmpirical(tie_break="random")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shift", [0, 50])
+def test_kernel_p_values_of_a_large_batch_with_a_long_tail(dtype, shift):
+    calibration = torch.randn(500, dtype=torch.float64).mul(2).exp().to(dtype)
+    scores = (torch.randn(2, 150_000).mul(2).exp() + shift).to(dtype)
+    scores[0, :3] = torch.tensor([-torch.inf, -9, torch.inf])
+    layer = ConformalLayer(Probabilistic(bandwidth=0.5)).calibrate(calibration)
+    found = layer(scores)
+    distances = calibration.double() - scores[:, :2000, None].double()
+    expected = torch.special.ndtr(distances / 0.5).mean(-1)
+    torch.testing.assert_close(found[:, :2000], expected, rtol=0, atol=1e-3)
+    in_parts = torch.cat([layer(part) for part in scores.split(10_000, -1)], -1)
+    torch.testing.assert_close(found, in_parts, rtol=1e-12, atol=0)

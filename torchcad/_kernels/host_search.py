@@ -20,6 +20,7 @@ _BLOCKS_PER_THREAD = 4
 _MOST_THREADS = 8  # more would mostly wait for the GIL
 WORTH_A_LOOK_UP = 384  # for fewer scores, one binary search beats the table's dozen calls
 _PROBES = 8
+_FEW_VALUES = 16  # comparing a score with each of so few beats any search
 
 
 def map_blocks(work: Callable[[slice], T], length: int, size: int = BLOCK) -> list[T]:
@@ -77,6 +78,12 @@ class Search:
     def find(self, block: Array) -> Array:
         if self._table is None or len(block) < WORTH_A_LOOK_UP:
             return self.ordered.searchsorted(block, self._side)
+        if len(self.ordered) <= _FEW_VALUES and len(block) >= BLOCK // 4:
+            passes = np.less if self._side == "left" else np.less_equal
+            counts = np.zeros(len(block), np.uint8)
+            for value in self.ordered:
+                counts += passes(value, block).view(np.uint8)
+            return counts.astype(np.intp)
         return self._table.search(block)
 
     def find_all(self, flat: Array) -> Array:

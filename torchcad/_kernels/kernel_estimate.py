@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.host import array_view, is_host
 from .._base.numerics import to_device, to_float64, widest_float
 from .._base.types import Kernel
 from .bandwidth import choose_bandwidth
-from .blocks import block_size, blockwise, lookup
+from .blocks import CPU_BLOCK, block_size, blockwise, lookup
 from .kernel_shapes import SHAPES, KernelShape
 from .ranks import counter
 
@@ -101,12 +102,30 @@ def kernel_p_values(table: KernelTable, scores: Tensor, kernel: Kernel) -> Tenso
     bounds = table.bounds.to(device)
     lengths = bounds.diff().to(dtype)
 
-    def interpolate(block: Tensor) -> Tensor:
-        cluster = cluster_of(block) if len(starts) > 1 else bounds[0]
-        offset = (block.to(dtype) - lookup(starts, cluster)).div_(step).add_(reach)
-        offset = offset.nan_to_num_().clamp_(min=0).minimum(lookup(lengths, cluster))
+    def place(block: Tensor, cluster: Tensor) -> Tensor:
+        return (block.to(dtype) - lookup(starts, cluster)).div_(step).add_(reach).nan_to_num_()
+
+    def interpolate(offset: Tensor, cluster: Tensor) -> Tensor:
+        offset = offset.clamp_(min=0).minimum(lookup(lengths, cluster))
         knot = offset.long().add_(lookup(bounds, cluster))
         estimate = lookup(levels, knot).addcmul_(offset.frac_(), lookup(slopes, knot))
         return (estimate if is_compact else estimate.exp_()).clamp_(torch.finfo(dtype).tiny, 1)
 
-    return blockwise(interpolate, scores)
+    def in_own_cluster(block: Tensor) -> Tensor:
+        cluster = cluster_of(block) if len(starts) > 1 else bounds[0]
+        return interpolate(place(block, cluster), cluster)
+
+    def longest_cluster_first(block: Tensor) -> Tensor:
+        """Most scores are in that cluster, and so need no search."""
+        cluster = lengths.argmax()
+        offset = place(block, cluster)
+        array = array_view(offset)
+        others = torch.from_numpy(((array <= 0) | (array >= float(lengths[cluster]))).nonzero()[0])
+        if 2 * len(others) > len(array):
+            return in_own_cluster(block)
+        result = interpolate(offset, cluster)
+        result[others] = in_own_cluster(block[others])
+        return result
+
+    is_worth_it = is_host(scores) and len(starts) > 1 and scores.numel() > CPU_BLOCK
+    return blockwise(longest_cluster_first if is_worth_it else in_own_cluster, scores)
