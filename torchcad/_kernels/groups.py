@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import uniform
-from .blocks import blockwise, histogram, lookup, positions
+from .blocks import blockwise, histogram, lookup, positions, unsort
 from .host_search import Kept
 from .p_values import tail_share
 from .ranks import counter, sorted_values
@@ -19,6 +19,11 @@ class GroupIndex(NamedTuple):
 
     keys: Tensor  # (n,): code * (n + 1) + position, ascending
     bounds: Tensor  # (groups + 1,): where each group's keys start
+
+    def codes(self) -> Tensor:
+        """The group of each sorted calibration score."""
+        base = len(self.keys) + 1
+        return unsort(self.keys // base, self.keys % base)
 
 
 def index_groups(sorted_codes: Tensor, n_groups: int) -> GroupIndex:

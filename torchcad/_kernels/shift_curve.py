@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .blocks import block_size
+from .blocks import block_size, histogram
 from .ranks import counter
 
 _BINS_AN_OCTAVE = 1.5
@@ -48,7 +48,7 @@ def bin_counts(ordered: Tensor, scores: Tensor, edges: Tensor) -> Tensor:
         passed = counter(borders, values, or_equal=or_equal)
         counts = torch.zeros(len(borders) + 1, dtype=torch.int64, device=values.device)
         for block in values.split(block_size(values.device)):
-            counts.scatter_add_(0, passed(block).long(), counts.new_ones(1).expand(len(block)))
+            counts += histogram(passed(block), len(counts))
         return counts.cpu().flip(0).cumsum(0)[:-1].double()
 
     own_higher, own_reached = (above(ordered, or_equal=tied) for tied in (False, True))

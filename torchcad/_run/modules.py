@@ -46,7 +46,7 @@ class Survey:
     def __init__(self, module: nn.Module) -> None:
         self.module, self.parts = module, list(module.modules())
         self.tensors = list(_tensors(module))
-        self.reads_tokens = any(isinstance(x, nn.Embedding | nn.EmbeddingBag) for x in self.parts)
+        self.reads_tokens = reads_tokens(module)
         self._first_float = next((x for x in self.tensors if x.is_floating_point()), None)
         tables = [vars(part).get(name) for part in self.parts for name in _MEMBER_TABLES]
         # These views are live, so they show a replaced layer or weight without another walk.

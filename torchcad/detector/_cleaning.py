@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._base.numerics import to_device
 from .._kernels.blocks import unsort
+from .._kernels.groups import GroupIndex
 from ..adapters._ensemble import Ensemble
 from ..layer import Calibration
 from ..layer._batch import read_batch
@@ -31,10 +32,8 @@ def known_rows(state: FittedState) -> tuple[CalibrationRows, Tensor]:
 
 def _group_codes(calibration: Calibration) -> Tensor:
     """Each calibration row's group, in the order that the scores were given in."""
-    keys, base = calibration.buffers.group_keys, calibration.size + 1
-    return unsort(
-        unsort(keys // base, keys % base), cast(Tensor, calibration.order).to(keys.device)
-    )
+    codes = cast(GroupIndex, calibration.groups).codes()
+    return unsort(codes, cast(Tensor, calibration.order).to(codes.device))
 
 
 def _group_labels(calibration: Calibration) -> Labels | None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.types import Array
+from .._kernels.ranks import sorted_values
 from ._distribution import MISSING, Quantiles
 
 _FEWEST_ROWS = 20  # quantiles of fewer would come close to being the rows
@@ -97,10 +98,7 @@ class ColumnSample:
 
 
 def sorted_columns(rows: Tensor) -> Tensor:
-    columns = rows.T.contiguous()
-    if columns.device.type == "cpu":  # several times faster than torch's
-        return torch.from_numpy(np.sort(columns.numpy()))
-    return columns.sort().values
+    return sorted_values(rows.T.contiguous())
 
 
 class Columns(NamedTuple):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._base.numerics import to_device, widest_float
 from .._base.seeds import seeded
-from .._kernels.blocks import histogram, lookup, unsort
+from .._kernels.blocks import histogram, lookup
 from .._kernels.step_up import harmonic_number
 from ..diagnosis import Diagnosis
 from ..diagnosis._checks import run_checks
@@ -79,8 +79,7 @@ def _case(
         unit = own_weights.max()
         floors = (1 / (1 + (own_weights / unit).sum() / (weights / unit))).clamp(1e-30, 1)
     elif calibration.groups is not None and batch.codes is not None:
-        keys = calibration.groups.keys.to(device)
-        codes = unsort(keys // (n + 1), keys % (n + 1))
+        codes = calibration.groups.codes().to(device)
         names = [*(calibration.group_names or calibration.buffers.group_labels.tolist())]
         floors = 1 / (wide(lookup(histogram(codes, len(names)), batch.codes)) + 1)
     alpha = float(procedure.alpha)
