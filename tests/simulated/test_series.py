@@ -6,6 +6,7 @@ import torch
 import torchcad as tc
 from torchcad import functional as F
 
+from ..helpers import FirstFeature
 from .device import DEVICE, SimulatedDevice
 
 
@@ -65,3 +66,25 @@ def test_a_monitor_follows_its_stream_to_the_device(float64, block):
         assert found.device == DEVICE
         tolerance = {} if float64 else {"rtol": 1e-3, "atol": 1e-3}
         torch.testing.assert_close(found.cpu(), expected, check_dtype=float64, **tolerance)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.parametrize(("score", "reduce"), [("mean", torch.mean), ("max", torch.amax)])
+def test_subjects_are_ranked_on_the_device(float64, score, reduce):
+    normal, batch = torch.randn(99 * 4, 2), torch.randn(10 * 4, 2)
+    with SimulatedDevice(float64=float64):
+        detector = tc.ConformalDetector(FirstFeature(), subject_score=score, device=DEVICE)
+        detector.calibrate(normal.to(DEVICE), subjects=torch.arange(99 * 4) // 4)
+        found = detector.compute_p_values(batch.to(DEVICE), subjects=torch.arange(10 * 4) // 4)
+    own, tests = (reduce(x[:, 0].view(-1, 4), 1) for x in (normal, batch))
+    expected = ((1 + (own >= tests[:, None]).sum(1)) / 100).repeat_interleave(4)
+    assert found.device == DEVICE
+    torch.testing.assert_close(found.cpu().float(), expected)
+
+
+def test_windows_stay_on_the_device():
+    values = torch.randn(20, 2)
+    with SimulatedDevice() as counted:
+        found = tc.windows(values.to(DEVICE), 5, 3)
+    assert found.device == DEVICE and counted.syncs == 0
+    assert torch.equal(found.cpu(), torch.stack([values[at : at + 5] for at in range(0, 16, 3)]))
