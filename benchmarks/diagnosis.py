@@ -2,9 +2,9 @@
 
 import argparse
 import warnings
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import labelled_tables as tables
 import numpy as np
@@ -161,30 +161,53 @@ def setup_trial(rng, scenario, name):
     return detector.fit(own, groups=groups[0]).diagnose(x, ALPHA, groups=groups[1])
 
 
+def measure(name, trial, trials, seed):
+    """The share of right diagnoses in each scenario, and that of findings beside a planted one."""
+    rates, others, rng = [], [], np.random.default_rng([seed, *name.encode()])
+    for scenario in CLEAN + CAUSES:
+        found = [trial(rng, scenario) for _ in range(trials)]
+        kinds = [set(diagnosis.kinds) for diagnosis in found if diagnosis is not None]
+        is_right = [not x if scenario in CLEAN else scenario in x for x in kinds]
+        rates.append(np.mean(is_right) if kinds else np.nan)
+        if scenario in CAUSES:
+            others += [bool(x - {scenario}) for x in kinds]
+    return [*rates, np.mean(others)]
+
+
+def print_row(name, rates):
+    cells = ("" if np.isnan(rate) else f"{rate:.0%}" for rate in rates)
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
 def report(title, rows, trials, seed):
+    """A row for each design, and the means of those that share a table or a model."""
     print(f"\n## {title}\n\n| | {' | '.join(CLEAN + CAUSES)} | other findings |")
     print("|---" * (len(CLEAN + CAUSES) + 2) + "|")
-    for name, (trial, *arguments) in rows.items():
-        cells, others, rng = [], Counter(), np.random.default_rng([seed, *name.encode()])
-        for scenario in CLEAN + CAUSES:
-            found = [trial(rng, scenario, *arguments) for _ in range(trials)]
-            kinds = [set(diagnosis.kinds) for diagnosis in found if diagnosis is not None]
-            is_right = [not x if scenario in CLEAN else scenario in x for x in kinds]
-            cells.append(f"{np.mean(is_right):.0%}" if kinds else "")
-            if scenario in CAUSES:
-                others.update(bool(x - {scenario}) for x in kinds)
-        print(f"| {name} | {' | '.join(cells)} | {others[True] / others.total():.0%} |", flush=True)
+    shared = defaultdict(list)
+    for label, trial in rows.items():
+        rates = measure(", ".join(label), trial, trials, seed)
+        print_row(", ".join(label), rates)
+        for part in (*label, "all"):
+            shared[part].append(rates)
+    for part, results in shared.items():
+        if len(results) > 1:
+            print_row(f"Mean of {part}", np.nanmean(results, 0))
+
+
+def on_tables(names):
+    return {
+        (table, model): partial(table_trial, table=table, model=model)
+        for table in names
+        for model in tables.MODELS
+    }
 
 
 def main():
     parts = {
-        "scores": {name: (law_trial, law) for name, law in LAWS.items()},
-        "tables": {
-            f"{table}, {model}": (table_trial, table, model)
-            for table in tables.NAMES
-            for model in tables.MODELS
-        },
-        "setups": {name: (setup_trial, name) for name in SETUPS},
+        "scores": {(name,): partial(law_trial, law=law) for name, law in LAWS.items()},
+        "tables": on_tables(tables.NAMES),
+        "keel": on_tables(tables.KEEL),
+        "setups": {(name,): partial(setup_trial, name=name) for name in SETUPS},
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=30)
@@ -194,7 +217,7 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore", tc.ConformalWarning)
     for name in options.only:
-        rows = {label: row for label, row in parts[name].items() if options.rows in label}
+        rows = {key: row for key, row in parts[name].items() if options.rows in ", ".join(key)}
         report(name, rows, options.trials, options.seed)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._columns import Columns
 from ._comparison import Case, Comparison, each_group, whole_batch
-from ._contamination import find_contamination, find_learned
+from ._contamination import far_rows, find_contamination, find_learned
 from ._dependence import find_dependence
 from ._report import Diagnosis, Finding, counted
 from ._resolution import find_hidden, find_too_small, rounded_up
@@ -39,10 +39,9 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
         polarity = find_low_extremes(case, ranks, columns.batch)
     if not (moved or polarity) and case.weights is None:
         moved = _located(wider_scores, ranks, groups)
-    contamination = None
+    contamination, far = None, far_rows(case, columns, redundancy) if columns else None
     if not ties and not polarity:
-        check = partial(find_contamination, case, has_moved=bool(moved))
-        contamination = _located(check, distances, groups)
+        contamination = _located(partial(find_contamination, case, far=far), distances, groups)
 
     # Weights are there to absorb a shift, so with them only what remains of it counts.
     remaining = moved
@@ -52,15 +51,11 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
     if columns and (remaining or case.weights is None):
         slack = (contamination.rows or 0) / case.splits / n if contamination else 0
         changed = moved_columns(case, ranks, columns, min(slack, 0.1))
-    if changed and contamination and not moved:  # the shift may be what looked like it
-        check = partial(find_contamination, case, has_moved=True)
-        contamination = _located(check, distances, groups)
     shift = shift_finding(case, remaining, changed) if remaining or changed else None
 
-    # With groups or weights, a part of the normal data may grow in the batch and do no harm.
-    is_plain = case.codes is None and case.weights is None
-    if columns and is_plain and not (ties or polarity or contamination or shift):
-        contamination = find_learned(case, columns, redundancy)
+    # With weights, a part of the normal data may grow in the batch and do no harm.
+    if far and case.weights is None and not (ties or polarity or contamination or shift):
+        contamination = find_learned(case, far)
 
     resolution = None
     if not (ties or polarity or contamination or remaining):

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._base.containers import to_numpy
 from .._base.types import Array
 from .._kernels.blocks import histogram, positions, unsort
-from ._ranking import Ranking, bounded, on_host, order_with_random_ties
+from ._ranking import Ranking, on_host, order_with_random_ties
 
 _MOST_GROUPS = 20  # the largest ones are also checked alone
 
@@ -59,11 +59,6 @@ class Comparison:
     def descending(self) -> Array:
         """The calibration scores, on the host."""
         return np.sort(on_host(self.calibration))[::-1]
-
-    @cached_property
-    def heights(self) -> Array:
-        """The same, for measuring distances."""
-        return bounded(self.descending)
 
     @property
     def where(self) -> str:

@@ -1,179 +1,112 @@
 """Whether the highest-scoring calibration rows are anomalies.
 
-Without labels this is a judgement on shape, with thresholds found by simulation on many score
-distributions and tables. Each depth of the pooled ranking is tried as the lower edge of a cluster,
-and three signs are read: the cluster lies apart from the calibration's tail, the batch lacks it, or
-the batch has far more of it. Weak anomalies in the batch give none of these: their share rises
-steadily towards the top. benchmarks/diagnosis.py measures the rates.
+Without labels this is a judgement on shape. Such rows may lie apart from the calibration's tail,
+the batch may lack them, or it may have more of them by a factor that stays level up to the top.
+Weak anomalies in the batch differ: their share rises steadily towards the top.
 """
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
-
-import numpy as np
 
 from .._base.types import Array
 from ._columns import Columns
 from ._comparison import Case, Comparison
 from ._distribution import Quantiles
-from ._ranking import Ranking, gap_z
+from ._networks import judge
+from ._profile import profile
+from ._ranking import Ranking
 from ._report import Finding, counted, percent
 
 _FEWEST_ROWS = 4
-_SMALLEST_SHARE, _LARGEST_SHARE = 0.004, 0.125
-# The ranks, as multiples of a cluster's size, in which a sharp gap and a gradual one lie.
-_GAPS = ((0.9, 1.15), (0.75, 1.6))
+_SMALLEST_SHARE, _LARGEST_SHARE = 0.003, 0.125
+# Log odds. Far rows are weaker evidence than high scores: they may be of no concern to the user.
+_SURE, _SURE_OF_FAR_ROWS, _MOST_FROM_FAR_ROWS = 1.0, 2.0, 3.0
 
 
-class Gap(NamedTuple):
-    """How much sparser the calibration scores are at a cluster's lower edge than around it."""
+class Cluster(NamedTuple):
+    """The likeliest group of anomalies at the top of the calibration, and its like in the batch."""
 
-    z: Array  # against a smooth tail through both sides, be it light or heavy
-    z_below: Array
-    z_both: Array  # against the sparser side
-    factor: Array
-
-
-def _gap(descending: Array, sizes: Array) -> Gap:
-    # In a smooth tail, the i-th spacing times i is exponential with a mean that changes slowly.
-    values = _spread_ties(descending)
-    spacings = np.arange(1, len(values)) * (values[:-1] - values[1:])
-    # Summed from the bottom, so that one huge score does not drown the rest.
-    totals = np.r_[0, spacings[::-1].cumsum()[::-1], 0]
-    gaps = []
-    for low, high in _GAPS:
-        start = np.maximum(sizes * low, 3).astype(int)
-        stop = np.maximum(np.ceil(sizes * high), start + 2).astype(int)
-        ends = (start // 6 + 1, start, stop, np.minimum(4 * stop + 10, len(values)))
-        n_above, n_edge, n_below = counts = np.diff(ends, axis=0)
-        above, edge, below = -np.diff(totals[np.stack(ends)], axis=0) / counts
-        smooth = np.sqrt(below * np.maximum(above, 0.7 * below))
-        z = gap_z(edge, n_edge, smooth, 4 / (1 / n_below + 1 / n_above))
-        z_below, z_above = gap_z(edge, n_edge, below, n_below), gap_z(edge, n_edge, above, n_above)
-        gaps.append((z, z_below, np.minimum(z_below, z_above), edge / (smooth + 1e-150)))
-    return Gap(*np.max(gaps, axis=0))
+    log_odds: float = -math.inf
+    n_calibration: int = 0
+    n_test: int = 0
+    excess: float = 0  # a z-score for the batch having more of it
 
 
-def _spread_ties(descending: Array) -> Array:
-    """Undo rounding, whose steps would look like gaps. Only the upper 60% is needed."""
-    values = descending[: len(descending) * 3 // 5]
-    levels, starts, counts = np.unique(-values, return_index=True, return_counts=True)
-    if len(levels) in (1, len(values)):
-        return values
-    steps = np.diff(levels)
-    widths = np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
-    within = (np.arange(len(values)) - starts.repeat(counts) + 0.5) / counts.repeat(counts)
-    return np.asarray(values - (within - 0.5) * widths.repeat(counts))
+class FarRows(NamedTuple):
+    """A second opinion, which needs no model: the rows' distances from the columns' medians."""
+
+    cluster: Cluster
+    share: float  # of the calibration
+    batch_share: float
+    n_selected: int  # of the batch's far rows
+    columns: list[Hashable]  # in which those lie furthest out
+
+    @property
+    def support(self) -> float:
+        """What they add to the scores' log odds. Half, as scores and distances often agree."""
+        return min(max(self.cluster.log_odds / 2, 0), _MOST_FROM_FAR_ROWS)
 
 
-def _has_a_peak(ranking: Ranking, depths: Array) -> Array:
-    """Whether the pooled scores crowd in the middle of the cluster, which no tail does."""
-    ends = np.stack([depths / 5 + 1, depths * 0.75, depths])
-    middle, edge = -np.diff(ranking.value_at(ends), axis=0) / np.diff(np.log(ends - 0.5), axis=0)
-    n_middle, n_edge = np.diff(ends, axis=0)
-    return np.asarray((gap_z(edge, n_edge, middle, n_middle) > 3.5) & (edge > 2.7 * middle))
-
-
-def _heaviness(descending: Array, sizes: Array) -> Array:
-    """The tail's spread below a cluster over the bulk's: about 1 for an exponential tail."""
-    n = len(descending)
-    start = np.minimum(1.6 * sizes + 1, n // 5).astype(int)
-    ends = np.stack([start, np.minimum(3 * start + 5, n // 3), np.full_like(start, n * 3 // 5)])
-    tail, bulk = -np.diff(descending[ends], axis=0) / np.diff(np.log(ends + 0.5), axis=0) + 1e-100
-    return np.asarray(tail / bulk)
-
-
-def _is_cluster(part: Comparison, depths: Array, n_selected: int, *, has_moved: bool) -> Array:
-    ranking, sure, half = part.ranking, part.discounted, depths // 2
-    own, tests = ranking.shares(depths)
-    sizes = (own * ranking.n).round()
-    gap, heaviness = _gap(part.heights, sizes), _heaviness(part.heights, sizes)
-    z, excess, is_light = sure(gap.z), sure(ranking.excess(depths)), heaviness < 1.2
-    ratio = own / (tests + 0.5 / ranking.m)  # the false share that BH expects at this depth
-    rise = ranking.contrast(0, half, depths)
-    is_mixed = rise < 2  # the batch does not outrank the cluster
-    is_large = (sizes >= 7) & (own >= 0.0075)
-    is_costly = 2 * n_selected < (tests - own).max() * ranking.m
-
-    # Normal data can have far rows of their own, and the more so the heavier their tail is.
-    is_wide = (z > 4.5) & (gap.z_both > 0) & (gap.factor > 2.4 * heaviness.clip(1))
-    is_sharp = is_light & (z > 3.25) & (gap.z_both > 2) & (gap.factor > 2)
-    lies_apart = is_mixed & is_large & (is_wide | is_sharp)
-
-    is_lacking = (excess < -2.75) & (ratio > 2) & (z > 1.75) | (excess < -3.5) & (ratio > 7)
-
-    # If the batch's excess ends just where the cluster does, a fainter gap is enough.
-    drop = sure(ranking.contrast(half, depths, 2 * depths))
-    next_own, next_tests = np.subtract(ranking.shares(2 * depths), (own, tests))
-    ends_here = is_mixed & (excess > 2) & (ratio > 0.04) & (next_tests < 2.5 * next_own)
-    has_gap = (drop > 1.5) & (z > 2.75) & (gap.z_below > 1)
-    has_gap |= is_light & (drop > 2.5) & (z > 2.25) & (gap.z_below > 2.25)
-    has_gap &= (gap.factor > 1.5) & ((heaviness < 3) | (gap.factor > 2 * heaviness))
-    has_peak = (drop > 2.75) & (z > 0.5) & (heaviness < 1.75) & _has_a_peak(ranking, depths)
-    is_shared = ends_here & (has_gap | has_peak if is_costly else has_gap & is_large)
-
-    # The batch plainly holds anomalies, few are selected, and a light tail ends in too many rows.
-    hides = (abs(rise) < 2) & (excess > 2.5) & (ratio > 0.06) & (drop > 1) & is_costly
-    hides &= (heaviness < 1.05) & (gap.z_below > 2.25) & (z > 1)
-    hides &= (own < 0.06) & (next_tests < 1.75 * next_own)
-    return np.asarray(lies_apart | is_shared | (hides | is_lacking) & (not has_moved))
-
-
-def _cluster(
-    part: Comparison, n_selected: int, *, has_moved: bool
-) -> tuple[int, int, float] | None:
-    """The calibration rows and the test rows in the clearest cluster, and the batch's excess."""
-    ranking, n = part.ranking, part.ranking.n
-    depths = ranking.cuts(0.45, _FEWEST_ROWS)
+def possible_edges(ranking: Ranking) -> Array:
+    """The depths at which a cluster of anomalies in the calibration could end."""
+    depths, n = ranking.cuts(0.6), ranking.n
     sizes = depths - ranking.tests_within(depths)
-    depths = depths[
-        (sizes >= max(_FEWEST_ROWS, _SMALLEST_SHARE * n)) & (sizes <= _LARGEST_SHARE * n)
-    ]
-    if len(depths):
-        depths = depths[_is_cluster(part, depths, n_selected, has_moved=has_moved)]
-    if not len(depths):
-        return None
-    tests, excess = ranking.tests_within(depths), ranking.excess(depths)
-    best = (_gap(part.heights, depths - tests).z.clip(max=10) + abs(excess)).argmax()
-    return int(depths[best] - tests[best]), int(tests[best]), float(part.discounted(excess)[best])
+    return depths[(sizes >= max(_FEWEST_ROWS, _SMALLEST_SHARE * n)) & (sizes <= _LARGEST_SHARE * n)]
 
 
-def find_learned(case: Case, columns: Columns, redundancy: float) -> Finding | None:
-    """Contamination that the model was trained on, and so gives ordinary scores to.
+def _top_cluster(part: Comparison) -> Cluster:
+    ranking = part.ranking.thinned(part.redundancy)
+    if not len(depths := possible_edges(ranking)):
+        return Cluster()
+    verdict = judge("contamination", profile(ranking, depths))
+    edge = depths[verdict.quantile(0.5)]
+    own, tests = ranking.shares(edge)
+    counts = round(float(own) * part.ranking.n), round(float(tests) * part.ranking.m)
+    return Cluster(verdict.log_odds - math.log(part.looks), *counts, float(ranking.excess(edge)))
 
-    It shows in the rows' distances from the medians. Normal data can have far rows too, so the
-    cluster must lie beyond a true gap, and the batch must hold clearly more of it.
-    """
-    if (paired := columns.paired()) is None:
+
+def far_rows(case: Case, columns: Columns, redundancy: float) -> FarRows | None:
+    """None with groups, of which a small one may well lie far from the others."""
+    if case.codes is not None or (paired := columns.paired()) is None:
         return None
     summary, rows, names = paired
     standardized = Quantiles(summary.cuts, summary.shares).standardized(rows)
     distances = standardized.norm(dim=1)
-    part = Comparison(summary.distances.to(rows.device), distances, redundancy=redundancy)
-    count, n_far, excess = _cluster(part, 0, has_moved=True) or (0, 0, 0)
-    if excess < 2.5 or _gap(part.heights, np.array([count])).z_both[0] < 1.25:
-        return None
-    far = distances.argsort(descending=True)[:n_far]
+    own = summary.distances.to(rows.device)
+    cluster = _top_cluster(Comparison(own, distances, redundancy=redundancy))
+    far = distances.argsort(descending=True)[: cluster.n_test]
     selected = case.selected[columns.batch.positions.to(case.selected.device)]
-    if 2 * int(selected[far.to(selected.device)].sum()) >= n_far:
+    n_selected = int(selected[far.to(selected.device)].sum())
+    clearest = standardized[far].abs().clamp(max=3).sum(0).argsort(descending=True)[:3].tolist()
+    shares = cluster.n_calibration / len(own), cluster.n_test / len(rows)
+    return FarRows(cluster, *shares, n_selected, [names[i] for i in clearest])
+
+
+def find_learned(case: Case, far: FarRows) -> Finding | None:
+    """Contamination that the model was trained on, and so gives ordinary scores to.
+
+    Normal data can have far rows too, so the batch must hold clearly more of them.
+    """
+    cluster = far.cluster
+    is_clear = cluster.log_odds >= _SURE_OF_FAR_ROWS and cluster.excess >= 2.5
+    if not is_clear or 2 * far.n_selected >= cluster.n_test:
         return None
-    clearest = standardized[far].abs().clamp(max=3).mean(0).argsort(descending=True)[:3].tolist()
-    share = count / part.ranking.n
     message = (
-        f"{percent(share)} of the calibration and {percent(n_far / len(rows))} of the batch lie "
-        f"far from the other rows, most of all in {', '.join(repr(names[i]) for i in clearest)}, "
+        f"{percent(far.share)} of the calibration and {percent(far.batch_share)} of the batch lie "
+        f"far from the other rows, most of all in {', '.join(map(repr, far.columns))}, "
         "but their scores do not stand out. If they are anomalies, the model has learned them as "
         "normal, and `detector.suspects(k)` may not show them. Look for such rows in the normal "
         "data, and call `detector.fit(x)` without those that are anomalies."
     )
-    return Finding("contamination", message, _budget(case, round(share * len(case.calibration))))
+    budget = _budget(case, round(far.share * len(case.calibration)))
+    return Finding("contamination", message, budget)
 
 
-def find_contamination(case: Case, part: Comparison, *, has_moved: bool) -> Finding | None:
-    cluster = _cluster(part, int(part.part(case.selected).sum()), has_moved=has_moved)
-    if cluster is None:
+def find_contamination(case: Case, part: Comparison, *, far: FarRows | None) -> Finding | None:
+    log_odds, count, tests, excess = _top_cluster(part)
+    if log_odds + (far.support if far else 0) < _SURE:
         return None
-    count, tests, excess = cluster
     if abs(excess) < 2:
         sign = "lie apart from the rest"
     elif excess < 0:

@@ -41,7 +41,7 @@ def _clear_correlation(scores: Tensor) -> tuple[float, Tensor] | None:
         return None
     # It must show in the middle ranks too, or a short run of anomalies would be enough.
     middle = series[(shares >= 0.1) & (shares < 0.9)]
-    is_general = _neighbour_correlation(middle) > max(_WEAKEST / 4, 1.75 / math.sqrt(len(middle)))
+    is_general = _neighbour_correlation(middle) > max(_WEAKEST / 4, 2.5 / math.sqrt(len(middle)))
     return (correlation, series) if is_general else None
 
 

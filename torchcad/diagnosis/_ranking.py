@@ -26,7 +26,7 @@ def on_host(values: Tensor) -> Array:
     return to_numpy(values).astype(np.float64)
 
 
-def bounded(values: Array) -> Array:
+def _bounded(values: Array) -> Array:
     """In a unit of their own, and finite, so that products of their differences are numbers."""
     sizes = abs(values[np.isfinite(values) & (values != 0)])
     with np.errstate(over="ignore"):
@@ -52,24 +52,29 @@ class Ranking(NamedTuple):
         index = torch.from_numpy(depths).to(pooled.device)
         tests = torch.cat([order.new_zeros(1), (order >= len(calibration)).cumsum(0)])[index]
         return cls(
-            depths, on_host(tests), bounded(on_host(pooled[order[(index - 1).clamp(min=0)]]))
+            depths, on_host(tests), _bounded(on_host(pooled[order[(index - 1).clamp(min=0)]]))
         )
 
     @property
-    def size(self) -> int:
-        return int(self.depths[-1])
+    def size(self) -> float:
+        return float(self.depths[-1])
 
     @property
-    def m(self) -> int:
-        return int(self.tests[-1])
+    def m(self) -> float:
+        return float(self.tests[-1])
 
     @property
-    def n(self) -> int:
+    def n(self) -> float:
         return self.size - self.m
 
     def reversed(self) -> "Ranking":
         """The counts from the bottom up."""
         return Ranking(self.size - self.depths[::-1], self.m - self.tests[::-1], -self.values[::-1])
+
+    def thinned(self, redundancy: float) -> "Ranking":
+        """With every count divided by ``redundancy``, as long as each sample keeps a row."""
+        factor = min(redundancy, self.n, self.m)
+        return Ranking(self.depths / factor, self.tests / factor, self.values)
 
     def cuts(self, share: float, least: int = 1) -> Array:
         """The depths from ``least`` down to ``share`` of all scores."""
@@ -104,11 +109,3 @@ class Ranking(NamedTuple):
         """Of the calibration and of the batch, within ``depth`` of the top."""
         tests = self.tests_within(depth)
         return (depth - tests) / self.n, tests / self.m
-
-
-def gap_z(wide: Array, count: Array, usual: Array, usual_count: Array) -> Array:
-    """A z-score for the mean ``wide`` of ``count`` exponential spacings exceeding ``usual``."""
-    wide, usual, total = wide + 1e-150, usual + 1e-150, count + usual_count
-    mean = (count * wide + usual_count * usual) / total
-    gain = count * np.log(mean / wide) + usual_count * np.log(mean / usual)
-    return np.asarray(np.sign(wide - usual) * np.sqrt(2 * gain.clip(0)))

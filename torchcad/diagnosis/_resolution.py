@@ -2,21 +2,21 @@
 
 import math
 
-import numpy as np
 from torch import Tensor
 
+from .._base.types import Array
 from .._kernels.moments import effective_sample_size
 from ._comparison import Case, Comparison
-from ._ranking import Ranking, gap_z
+from ._networks import judge
+from ._profile import profile
+from ._ranking import Ranking
 from ._report import Finding, counted, percent
 
 # A calibration that can only report more than this share of a batch is too small for any use.
 _USELESS_SHARE = 0.3
-_COARSE_SHARE = 0.15  # from here on, faint signs of anomalies are enough to blame it
 _PLANNED_SHARE = 0.01  # the anomalies to plan for, if the batch does not tell
-# Evidence is in nats: the negative logarithm of a chance.
-_SURE = 5.0
-_MOST_FROM_RANKS = 1.5
+_MOST_AMONG_THEM = 4  # calibration rows, among the test rows that stand out
+_SURE = 0.5  # log odds
 
 
 def find_too_small(case: Case) -> Finding | None:
@@ -48,74 +48,47 @@ def find_too_small(case: Case) -> Finding | None:
     return Finding("resolution", message, rows=needed, group=group)
 
 
+def possible_edges(ranking: Ranking, fewest: float, most: float) -> Array:
+    """The depths above which that many test rows could stand out from the calibration."""
+    depths = ranking.cuts(0.45)
+    tests = ranking.tests_within(depths)
+    is_pure = depths - tests <= tests.clip(max=_MOST_AMONG_THEM)
+    return depths[is_pure & (tests >= max(fewest, 1)) & (tests < most)]
+
+
 def find_hidden(case: Case, part: Comparison) -> Finding | None:
-    """Test rows beyond all calibration rows, too far or too many for chance, yet not selected."""
-    is_beyond = part.scores > part.calibration.max()
-    is_hidden = is_beyond & ~part.part(case.selected)
-    count = int(is_hidden.sum())
-    if case.floors is None or count == 0 or 2 * count < int(is_beyond.sum()):
+    """Test rows that stand out from the calibration, but are too few to be selected."""
+    if case.floors is None:
         return None
-    ranking, m = part.ranking, len(case.scores)
-    floors = part.part(case.floors)[is_hidden]
-    # The chance that the highest scores all come from the batch.
-    from_ranks = count * math.log1p(ranking.n / ranking.m)
-    if case.weights is not None:
-        from_ranks = float(((1 / floors - 1) / m).log1p().sum())
-    n_far, from_gap = _far_rows(ranking, count)
-    floor = _typical(floors)
-    if floor < case.level * _COARSE_SHARE and _goes_on_below(ranking, count):
-        from_ranks = min(from_ranks, _MOST_FROM_RANKS)
-    evidence = (from_ranks + from_gap) / part.redundancy - math.log(part.looks)
-    # The coarser the calibration, the less it takes to blame it.
-    sure = _SURE - 0.7 * math.log(min(floor / case.level, _COARSE_SHARE) / 0.02)
-    if evidence < sure or floor * m <= case.level * (count + int(case.selected.sum())):
+    m, n_selected = len(case.scores), int(case.selected.sum())
+    is_top = part.scores >= part.scores.max().minimum(part.calibration.max())
+    floor, own_selected = _typical(part.part(case.floors)[is_top]), part.part(case.selected).sum()
+    least, ranking = floor * m / case.level, part.ranking.thinned(part.redundancy)
+    worth = part.ranking.size / ranking.size
+    depths = possible_edges(ranking, 2 * int(own_selected) / worth, (least - n_selected) / worth)
+    if not len(depths):
         return None
-    if from_gap < 2:
-        n_far = max(round(count - ranking.m / (ranking.n + 1)), 1)
-    size = ranking.n
+    verdict = judge("resolution", profile(ranking, depths))
+    if verdict.log_odds < _SURE + math.log(part.looks):
+        return None
+    edge = worth * depths[verdict.quantile(0.4)]
+    count = round(float(part.ranking.tests_within(edge)))
+    among, size = round(edge) - count, len(part.calibration)
     if case.codes is not None and part.group is None:
         size = round(1 / floor) - 1
-    needed = _needed(size, floor * m / (case.level * (n_far + int(case.selected.sum()))))
+    needed = _needed(size, least / (count + n_selected))
     where = part.where or ("" if case.codes is None else " a group")
-    alpha = case.alpha / case.level * floor * m / count
+    others = f"all but {among} of the" if among else "all"
     message = (
-        f"{count:,} of the batch's rows outscore all {counted(size, 'calibration row')}{where}"
+        f"{count:,} of the batch's rows outscore {others} {counted(size, 'calibration row')}{where}"
         f"{_worth(case)}, but their p-values cannot fall below {floor:.2g}, and at that value it "
-        f"takes {math.ceil(floor * m / case.level):,} rows to select any. About {needed:,} "
-        f"calibration rows would do. {_cure(case, needed)}"
+        f"takes {math.ceil(least):,} rows to select any. About {needed:,} calibration rows would "
+        f"do{', unless normal rows often score as high' if among else ''}. {_cure(case, needed)}"
     )
+    alpha = case.alpha * least * (among + 1) / count
     if alpha < 0.5 and case.weights is None:
         message += f" Or accept more false discoveries, with `alpha={rounded_up(alpha):g}`."
     return Finding("resolution", message, rows=needed, group=part.group)
-
-
-def _far_rows(ranking: Ranking, count: int) -> tuple[int, float]:
-    """How many of the top ``count`` scores stand apart from the tail, and the evidence for it.
-
-    Distances are logarithmic, so that even a tail as heavy as a power law shows no gap.
-    """
-    sizes = ranking.cuts(0.1)
-    sizes = sizes[sizes <= count]
-    if not len(sizes):
-        return count, 0.0
-    middle, evidence = ranking.value_at(np.array(0.6 * ranking.size)), []
-    for stop in (np.ceil(1.2 * sizes), 2 * sizes):
-        ends = np.stack([sizes, stop, np.minimum(3 * stop + 30, 0.4 * ranking.size).clip(stop + 1)])
-        heights = np.log((ranking.value_at(ends) - middle).clip(1e-150))
-        edge, below = -np.diff(heights, axis=0) / np.diff(np.log(ends - 0.44), axis=0)
-        z = gap_z(edge, stop - sizes, below, ends[2] - stop)
-        evidence.append(np.where(below > 0, z.clip(0) ** 2 / 2, 0))
-    best = np.max(evidence, axis=0)
-    return int(sizes[best.argmax()]), float(best.max())
-
-
-def _goes_on_below(ranking: Ranking, count: int) -> bool:
-    """Whether the batch is also too dense among the top calibration scores, as weak anomalies are.
-
-    More calibration rows would then change little.
-    """
-    cuts = ranking.cuts(0.2, 2 * count)
-    return bool(len(cuts) and ranking.contrast(count, cuts, ranking.size).max() > 2)
 
 
 def _typical(floors: Tensor) -> float:
