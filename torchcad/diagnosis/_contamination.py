@@ -143,6 +143,6 @@ def _finding(case: Case, part: Comparison, count: int, sign: str) -> Finding:
     message = (
         f"The {count:,} highest-scoring calibration rows{where} ({share}) {sign}. If they are "
         f"anomalies, they hide others like them. {cures[case.owner]} Drop none unseen: that would "
-        "let false discoveries through."
+        "let false discoveries through. If they prove normal, only a better model helps."
     )
     return Finding("contamination", message, rows=budget, group=part.group)
