@@ -1,6 +1,6 @@
 """Fit the two networks of the diagnosis to simulated scores, and write them into the package.
 
-    python tools/fit_diagnosis.py
+    python tools/fit_diagnosis.py    # about 20 minutes on two cores
 
 No real table takes part. ``benchmarks/diagnosis.py`` measures the result on those.
 """
@@ -174,10 +174,12 @@ def fit(examples, epochs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--trials", type=int, default=200_000, help="for each question")
+    parser.add_argument("--parts", type=int, default=8, help="that are simulated side by side")
     parser.add_argument("--epochs", type=int, default=15)
     parser.add_argument("--output", default=Path(_networks.__file__).with_suffix(".json"))
-    options, n_parts = parser.parse_args(), 8
-    parts = Parallel(-1)(delayed(simulate)(i, options.trials // n_parts) for i in range(n_parts))
+    options = parser.parse_args()
+    n_trials = options.trials // options.parts
+    parts = Parallel(-1)(delayed(simulate)(seed, n_trials) for seed in range(options.parts))
     torch.manual_seed(0)
     networks = {}
     for question in EXAMPLES:

@@ -1,4 +1,5 @@
 import pickle
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import polars as pl
 import pytest
 import torch
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import IsolationForest
 from sklearn.mixture import GaussianMixture
 from sklearn.neighbors import LocalOutlierFactor
 from sklearn.pipeline import make_pipeline
@@ -80,6 +82,38 @@ def test_another_mix_of_groups_is_no_shift(rng):
     detector = tc.ConformalDetector(Distance(), tc.Split(0.5), seed=0)
     assert "shift" in detector.fit(x).diagnose(batch, 0.1).kinds
     assert detector.fit(x, groups=groups).diagnose(batch, 0.1, groups=others).kinds == ()
+
+
+@pytest.mark.parametrize("share", [0, 0.04])
+def test_a_small_far_group_is_no_contamination(rng, share):
+    def draw(size, share, anomalies=0):
+        groups = (rng.random(size) < share).astype(int)
+        return readings(rng, size, anomalies) + 12 * groups[:, None], groups
+
+    def kinds():
+        (x, groups), (batch, others) = draw(3000, 0.04), draw(1000, share, 20)
+        return (
+            tc.ConformalDetector(FirstFeature())
+            .calibrate(x, groups=groups)
+            .diagnose(batch, 0.1, groups=others)
+            .kinds
+        )
+
+    assert np.mean(["contamination" in kinds() for _ in range(20)]) <= 0.1
+
+
+def test_the_columns_confirm_what_a_forest_shows_faintly(rng):
+    def draw(size, anomalies):
+        rows = rng.normal(size=(size, 8))
+        rows[:anomalies, :3] += 7
+        return rows
+
+    forest = IsolationForest(n_estimators=30, random_state=0).fit(draw(1000, 0))
+    found = Counter()
+    for dirty in [0, 20] * 20:
+        detector = tc.ConformalDetector(forest).calibrate(draw(1000, dirty))
+        found[dirty] += "contamination" in detector.diagnose(draw(1000, 40), 0.1).kinds
+    assert found[0] <= 2 and found[20] >= 18
 
 
 def test_weights_cure_the_shift(rng):

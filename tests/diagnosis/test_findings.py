@@ -23,6 +23,11 @@ def sample(rng, size, share=0.0, shift=7.0, memory=0.0):
     return noise + shift * (np.arange(size) >= size * (1 - share))
 
 
+def widely(rng, size, share):
+    """Anomalies of all strengths, with no gap below them."""
+    return sample(rng, size, share, 2.5 + 3 * rng.exponential(size=size))
+
+
 def diagnose(calibration, scores, alpha=0.1, estimation=None):
     return ConformalLayer(estimation).calibrate(calibration).diagnose(scores, alpha)
 
@@ -53,6 +58,11 @@ PLANTED = {
     "contamination": lambda r: (sample(r, 2000, 0.02), sample(r, 1000, 0.05)),
     "contamination, normal batch": lambda r: (sample(r, 1000, 0.02), sample(r, 1000)),
     "contamination, alike": lambda r: (sample(r, 1000, 0.03), sample(r, 1000, 0.03)),
+    "contamination, large": lambda r: (sample(r, 100_000, 0.01, 5), sample(r, 20_000, 0.05, 5)),
+    "resolution, one normal row is higher": lambda r: (
+        np.r_[sample(r, 199), 9],
+        sample(r, 2000, 0.025),
+    ),
     "shift, up": lambda r: (sample(r, 1000), sample(r, 1000, 0.05) + 0.6),
     "shift, down": lambda r: (sample(r, 1000), sample(r, 1000, 0.05) - 0.6),
     "shift, wider": lambda r: (sample(r, 1000), sample(r, 1000) * 2),
@@ -124,6 +134,19 @@ def test_the_rows_to_inspect_hold_the_contamination(rng):
     calibration = sample(rng, 2000, 0.02)
     finding = only(diagnose(calibration, sample(rng, 1000, 0.05)), "contamination")
     assert 40 <= finding.rows <= 70
+
+
+def test_contamination_with_no_gap_below_it(rng):
+    """On a scale that makes its tail a power law, it is mostly missed: a documented limit."""
+    found = rates(lambda: diagnose(widely(rng, 2000, 0.02), widely(rng, 1000, 0.1)))
+    assert found["contamination"] >= 0.9
+
+
+def test_a_long_normal_tail_is_no_contamination(rng):
+    def trial():
+        return diagnose(*(rng.standard_t(3, size) for size in (2000, 1000)))
+
+    assert rates(trial).total() <= 0.1
 
 
 def test_the_figure_for_dependence(rng):

@@ -12,7 +12,7 @@ import torchcad as tc
 from torchcad import ConformalWarning, RobustWeightEstimator, logistic_weight_estimator
 from torchcad import functional as F
 from torchcad._kernels.shift_curve import bin_counts, bin_edges
-from torchcad._kernels.shift_tail import Tail, fit_tail, most_normal_points
+from torchcad._kernels.shift_tail import Tail, fit_pareto, fit_tail, most_normal_points, pile_up
 from torchcad.metrics import false_discovery_rate, statistical_power
 from torchcad.weighting import BootstrapBaggedWeightEstimator
 
@@ -107,7 +107,8 @@ def test_the_tail_follows_exponential_and_pareto_scores(index):
         return (p**-index - 1) / index if index else -p.log()
 
     p = torch.arange(5000, 0, -1, dtype=torch.float64) / 5001
-    tail = fit_tail(quantile(p), torch.ones(5001, dtype=torch.float64), 0)
+    scores = quantile(p)
+    tail = fit_tail(fit_pareto(scores), scores[-1], torch.ones(5001, dtype=torch.float64), 0)
     assert 0.05 < float(tail.share_above(quantile(p[-1:] / 10))) < 0.2
 
 
@@ -118,6 +119,33 @@ def test_the_scores_just_beyond_the_top_bound_the_normal_ones_among_anomalies():
     assert 400 <= most_normal_points(tail, scores, 700) <= 420
     # Whole numbers leave the windows below 1 empty, which is no sign that there are few.
     assert 400 <= most_normal_points(tail, scores.ceil(), 700) <= 420
+
+
+@pytest.mark.parametrize("rate", [1, 0.5])
+def test_exponential_scores_pile_up_as_their_rate_says(rate):
+    def quantiles(n):
+        return -(torch.arange(n, 0, -1, dtype=torch.float64) / (n + 1)).log()
+
+    found = pile_up(fit_pareto(quantiles(20_000)), quantiles(200_000) / rate)
+    assert found == pytest.approx(math.exp(-2 * rate), rel=0.2)  # the ranges are 2 units wide
+
+
+def test_it_finds_anomalies_that_reach_into_the_calibration():
+    before, after = normal(150, 2000), normal(150, 1000) + 0.3 + 4 * LABELS
+    pairs = zip(before, after, strict=True)
+    selected = torch.stack([F.wcs(*x, *RobustWeightEstimator().estimate(*x), 0.1) for x in pairs])
+    assert_at_most(false_discovery_rate(LABELS, selected), 0.1)
+    assert statistical_power(LABELS, selected).mean() > 0.5
+
+
+def test_far_normal_scores_keep_their_weight_while_the_others_fall():
+    def draw(n, shift):
+        return torch.where(torch.rand(n) < 0.008, 6 + normal(n), normal(n) + shift)
+
+    pairs = [(draw(2000, 0), torch.where(LABELS, 12, draw(1000, -0.8))) for _ in range(100)]
+    selected = torch.stack([F.wcs(*x, *RobustWeightEstimator().estimate(*x), 0.1) for x in pairs])
+    assert_at_most(false_discovery_rate(LABELS, selected), 0.1)
+    assert selected[:, LABELS].all()
 
 
 def test_a_shift_beyond_repair_warns_and_selects_nothing():

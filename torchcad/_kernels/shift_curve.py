@@ -20,11 +20,14 @@ from .ranks import counter
 _BINS_AN_OCTAVE = 1.5
 _SUSPECT_SHARE = 0.015  # anomalies that can be found at all lie among these top ranks
 # Prior standard deviations of the log ratio, of its slope in -log p, and of the slope's change.
-_LEVEL, _SLOPE, _BEND = 10.0, 1.5, 0.7
+_LEVEL, _SLOPE, _BEND = 10.0, 1.5, 0.35
 # The last two shrink, down to a tenth, unless the log ratio rises by the larger of these amounts
 # between this share of the ranks and the suspect ones.
 _RISES, _RISE_FROM, _LEAST_FREEDOM = (-0.1, 0.4), 0.2, 0.1
-_IGNORED_EXCESS = 2.0  # a suspect bin with e² times its expected count has no say
+_TRUSTED_FREEDOM = 4.0  # they grow by this if no count holds anomalies
+# A suspect bin has no say if the log of its count over the expected count reaches the first of
+# these, or the second if test scores pile up at the top. That goes from 0 to 1 between _PILE_UPS.
+_IGNORED_EXCESSES, _PILE_UPS = (2.0, 0.5), (0.5, 1.0)
 # Caution goes from 0 to 1 between these slopes of the curve's upper part.
 _CAUTIOUS_SLOPES = (0.1, 0.25)
 # Standard errors, without and with caution: too low a ratio costs more than too high a one.
@@ -73,6 +76,10 @@ def _ramp(value: float, ends: tuple[float, float]) -> float:
     return min(max((value - ends[0]) / (ends[1] - ends[0]), 0), 1)
 
 
+def _between(ends: tuple[float, float], share: float) -> float:
+    return ends[0] + share * (ends[1] - ends[0])
+
+
 def _prior_precision(edges: Tensor, freedom: float) -> Tensor:
     place = _places(edges)
     step, levels = -place.diff(), torch.eye(len(place), dtype=torch.float64)
@@ -108,25 +115,29 @@ def _fit_curve(
 
 def smooth_ratios(counts: Tensor, edges: Tensor) -> Tensor:
     """Each bin's density ratio, from counts of normal points only."""
-    return _fit_curve(counts, edges, torch.zeros_like(counts), 1, torch.ones_like)[0].exp()
+    return _fit_curve(counts, edges, torch.zeros_like(counts), _TRUSTED_FREEDOM, torch.ones_like)[
+        0
+    ].exp()
 
 
-def robust_ratios(counts: Tensor, edges: Tensor) -> tuple[Tensor, float]:
+def robust_ratios(counts: Tensor, edges: Tensor, pile_up: float) -> tuple[Tensor, float]:
     """An upper estimate of each bin's density ratio, from counts that include anomalies.
 
     Anomalies can only add to a count. So a suspect bin below the curve pulls it down in full, and
-    one above it pulls less the further above it is. The top bin never pulls up.
+    one above it pulls less the further above it is. The top bin never pulls up. The
+    more the test scores ``pile_up`` at the top, the sooner an excess is put down to anomalies.
 
     Also returns a factor, from 1 to e, by which the top bin may exceed its ratio. That bin is an
     endless tail, and the mean of a rising ratio over it lies far above the curve at its middle.
     """
     is_trusted = ~suspect_bins(edges)
+    ignored = _between(_IGNORED_EXCESSES, _ramp(pile_up, _PILE_UPS))
 
     def without_excess(excess: Tensor) -> Tensor:
         return (is_trusted | (excess <= 0)).double()
 
     def with_small_excess(excess: Tensor) -> Tensor:
-        biweight = (1 - (excess / _IGNORED_EXCESS).square()).clamp(min=0).square()
+        biweight = (1 - (excess / ignored).square()).clamp(min=0).square()
         return without_excess(excess).maximum(biweight * (edges[:-1] > 0))
 
     curve, _ = _fit_curve(counts, edges, torch.zeros_like(counts), 1, without_excess)
@@ -137,8 +148,10 @@ def robust_ratios(counts: Tensor, edges: Tensor) -> tuple[Tensor, float]:
     high, place = (int((~is_trusted).sum()) + 1) // 2, _places(edges)
     slope = float((curve[high] - curve[low]) / (place[high] - place[low])) if high < low else 0
     caution = _ramp(slope, _CAUTIOUS_SLOPES)
-    margin = _MARGINS[0] + caution * (_MARGINS[1] - _MARGINS[0])
-    return (curve + margin * precision.inverse().diagonal().sqrt()).exp(), math.exp(caution)
+    ratios = (curve + _between(_MARGINS, caution) * precision.inverse().diagonal().sqrt()).exp()
+    # Far normal points may stay while the others move down, so a fall must show in the bin itself.
+    seen = (counts + 0.5) / (edges.diff() * counts.sum() / edges[-1] + 0.5)
+    return ratios.maximum(seen.clamp(max=1) * ~is_trusted), math.exp(caution)
 
 
 def gap_weights(ratios: Tensor, edges: Tensor) -> Tensor:

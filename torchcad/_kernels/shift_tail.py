@@ -20,6 +20,7 @@ _OCTAVES = (-2, 5, 29)  # the Pareto scales tried, as powers of 2 times the heig
 _HALVING_SHARE = 0.15
 _WINDOWS, _WINDOW_MARGIN = 8, 0.5  # the margin is in standard errors of a count
 _REACH = 16  # a window takes in no score at which the tail is this much thinner than at its end
+_PILE_RANKS = (math.exp(3), math.exp(1), math.exp(-1))
 
 
 class Tail(NamedTuple):
@@ -35,25 +36,59 @@ class Tail(NamedTuple):
         return distance.nan_to_num_(nan=0).clamp_(min=0).add_(1).pow_(-self.power)
 
 
-def fit_tail(ordered: Tensor, gaps: Tensor, share_beyond: float) -> Tail:
-    """The calibration's tail by maximum likelihood, made longer as the weights ``gaps`` rise.
+class Pareto(NamedTuple):
+    """A generalized Pareto law of the calibration scores above ``start``."""
 
-    It is never lighter than an exponential one. Where the scores give no estimate, the power is 0.
-    """
+    start: float
+    scale: float
+    tail_index: float
+    count_above: int
+
+    def score_at(self, rank: float) -> float:
+        """The score that so many calibration scores are expected to pass. It may be below 1."""
+        growth = self.tail_index * math.log(self.count_above / rank)
+        return self.start + self.scale * math.expm1(min(growth, 700))
+
+
+def fit_pareto(ordered: Tensor) -> Pareto | None:
+    """By maximum likelihood, if the scores allow it. It is never lighter than exponential."""
     n = len(ordered)
     k = min(max(int(_TAIL_SHARE * n), _TAIL_POINTS), n - 1)
-    top = (to_float64(ordered[-k - 1 :]) - to_float64(ordered[int(_TAIL_SHARE * n)])).cpu()
+    bottom = to_float64(ordered[int(_TAIL_SHARE * n)]).cpu()
+    top = to_float64(ordered[-k - 1 :]).cpu() - bottom
     top = top[top > 0]
     excess = top[top > top[:1]] - top[:1]
     if len(excess) < _TAIL_POINTS // 2 or not top.isfinite().all():
-        return Tail(ordered[-1])
-    excess = excess - excess[0] / 2  # discrete scores pass the threshold half a step above it
+        return None
+    offset = excess[0] / 2  # discrete scores pass the threshold half a step above it
     scales = top[0] * 2 ** torch.linspace(*_OCTAVES)
-    indices = torch.stack([(excess / scale).log1p().mean() for scale in scales])
+    indices = torch.stack([((excess - offset) / scale).log1p().mean() for scale in scales])
     best = ((scales * indices).log() + indices).argmin()
-    pace = min(math.log(gaps[: k + 1].sum() / gaps[0]) / math.log(k + 1), 1)
+    start = float(bottom + top[0] + offset)
+    return Pareto(start, float(scales[best]), float(indices[best]), len(excess))
+
+
+def fit_tail(law: Pareto | None, top: Tensor, gaps: Tensor, share_beyond: float) -> Tail:
+    """The law above the highest calibration score, made longer as the weights ``gaps`` rise."""
+    if law is None:
+        return Tail(top)
+    count = law.count_above + 1
+    pace = min(math.log(gaps[:count].sum() / gaps[0]) / math.log(count), 1)
     pace /= 1 + (share_beyond / _HALVING_SHARE) ** 3
-    return Tail(ordered[-1], float(scales[best] + excess[-1]), pace / float(indices[best]))
+    return Tail(top, law.scale + float(top) - law.start, pace / law.tail_index)
+
+
+def pile_up(law: Pareto | None, scores: Tensor) -> float:
+    """The test scores around the calibration's very top, over those in as wide a range below.
+
+    Normal scores thin out upwards, shifted or not, and give less than about a half. More than that
+    is the lower flank of the anomalies, which then reaches in among the top calibration scores.
+    """
+    if law is None:
+        return 0
+    wide = scores.to(widest_float(scores.device))
+    low, middle, high = (int((wide > law.score_at(rank)).sum()) for rank in _PILE_RANKS)
+    return (middle - high) / (low - middle + 1)
 
 
 def most_normal_points(tail: Tail, scores: Tensor, count: float) -> float:

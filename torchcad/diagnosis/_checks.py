@@ -53,8 +53,9 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
         changed = moved_columns(case, ranks, columns, min(slack, 0.1))
     shift = shift_finding(case, remaining, changed) if remaining or changed else None
 
-    # With weights, a part of the normal data may grow in the batch and do no harm.
-    if far and case.weights is None and not (ties or polarity or contamination or shift):
+    # With groups or weights, a part of the normal data may grow in the batch and do no harm.
+    is_plain = case.codes is None and case.weights is None
+    if far and is_plain and not (ties or polarity or contamination or shift):
         contamination = find_learned(case, far)
 
     resolution = None

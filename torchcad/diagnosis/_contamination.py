@@ -9,7 +9,10 @@ import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
+from torch import Tensor
+
 from .._base.types import Array
+from .._kernels.blocks import histogram
 from ._columns import Columns
 from ._comparison import Case, Comparison
 from ._distribution import Quantiles
@@ -67,8 +70,7 @@ def _top_cluster(part: Comparison) -> Cluster:
 
 
 def far_rows(case: Case, columns: Columns, redundancy: float) -> FarRows | None:
-    """None with groups, of which a small one may well lie far from the others."""
-    if case.codes is not None or (paired := columns.paired()) is None:
+    if (paired := columns.paired()) is None:
         return None
     summary, rows, names = paired
     standardized = Quantiles(summary.cuts, summary.shares).standardized(rows)
@@ -76,11 +78,22 @@ def far_rows(case: Case, columns: Columns, redundancy: float) -> FarRows | None:
     own = summary.distances.to(rows.device)
     cluster = _top_cluster(Comparison(own, distances, redundancy=redundancy))
     far = distances.argsort(descending=True)[: cluster.n_test]
-    selected = case.selected[columns.batch.positions.to(case.selected.device)]
-    n_selected = int(selected[far.to(selected.device)].sum())
+    sampled = columns.batch.positions.to(case.selected.device)
+    positions = sampled[far.to(sampled.device)]
+    if _may_be_a_group(case, sampled, positions):
+        return None
+    n_selected = int(case.selected[positions].sum())
     clearest = standardized[far].abs().clamp(max=3).sum(0).argsort(descending=True)[:3].tolist()
     shares = cluster.n_calibration / len(own), cluster.n_test / len(rows)
     return FarRows(cluster, *shares, n_selected, [names[i] for i in clearest])
+
+
+def _may_be_a_group(case: Case, sampled: Tensor, far: Tensor) -> bool:
+    """A small group may well lie far from the others, unless the batch shows that none does."""
+    if case.codes is None:
+        return False
+    sizes, n_far = (histogram(case.codes[rows], len(case.group_names)) for rows in (sampled, far))
+    return bool((2 * n_far >= sizes).any())
 
 
 def find_learned(case: Case, far: FarRows) -> Finding | None:

@@ -160,7 +160,8 @@ def _fit_gaps(
     if not m:
         return torch.ones(n_gaps, dtype=torch.float64), shift_tail.Tail(ordered[-1])
     counts = shift_curve.bin_counts(ordered, scores, edges)
-    ratios, factor = shift_curve.robust_ratios(counts, edges)
+    law = shift_tail.fit_pareto(ordered)
+    ratios, factor = shift_curve.robust_ratios(counts, edges, shift_tail.pile_up(law, scores))
     raised, least = torch.cat([ratios[:1] * factor, ratios[1:]]), 1.0
     if foreseen is not None:
         ratios, raised = ratios.maximum(foreseen), raised.maximum(foreseen)
@@ -178,7 +179,8 @@ def _fit_gaps(
         gaps[0] = max(whole, seen * n_gaps)
         return gaps, shift_tail.Tail(ordered[-1])
     _check_overlap(counts, edges)
-    tail = shift_tail.fit_tail(ordered, shift_curve.gap_weights(ratios, edges), min(expected, seen))
+    fitted = shift_curve.gap_weights(ratios, edges)
+    tail = shift_tail.fit_tail(law, ordered[-1], fitted, min(expected, seen))
     most = shift_tail.most_normal_points(tail, scores, count) * n_gaps / m
     gaps[0] = min(whole, max(most, least))
     return gaps, tail
