@@ -204,7 +204,8 @@ def separates(table, model):
     """Whether, against all normal rows, BH finds half of the strong anomalies if they are 3%."""
     data, _, fitted, normal = trained(table, model)
     anomalies = -fitted.score_samples(data.strong[: round(0.03 * len(normal))])
-    selected = tc.functional.select(normal, np.concatenate([anomalies, normal]), ALPHA)
+    layer = tc.ConformalLayer().calibrate(normal)
+    selected = layer.select(np.concatenate([anomalies, normal]), ALPHA)
     return selected[: len(anomalies)].mean() >= 0.5
 
 
