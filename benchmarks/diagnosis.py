@@ -193,6 +193,7 @@ def report(title, rows, trials, seed):
         parts = [*label, "all"]
         if len(label) == 2 and label[0] != "Gaussian":
             parts.append(f"real tables, {'separable' if separates(*label) else 'overlapping'}")
+            parts.append("KEEL tables" if label[0] in tables.KEEL else "other real tables")
         for part in parts:
             shared[part].append(rates)
     for part, results in shared.items():

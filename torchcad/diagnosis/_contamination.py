@@ -23,8 +23,8 @@ from ._report import Finding, counted, percent
 
 _FEWEST_ROWS = 4
 _SMALLEST_SHARE, _LARGEST_SHARE = 0.003, 0.125
-# Log odds. Far rows are weaker evidence than high scores: they may be of no concern to the user.
-_SURE, _SURE_OF_FAR_ROWS, _MOST_FROM_FAR_ROWS = 1.0, 2.0, 3.0
+# Log odds. Less will do if the batch's anomalies go unselected: that is what contamination causes.
+_SURE, _SURE_IF_COSTLY, _MOST_FROM_FAR_ROWS = 2.0, 1.0, 3.0
 
 
 class Cluster(NamedTuple):
@@ -102,7 +102,7 @@ def find_learned(case: Case, far: FarRows) -> Finding | None:
     Normal data can have far rows too, so the batch must hold clearly more of them.
     """
     cluster = far.cluster
-    is_clear = cluster.log_odds >= _SURE_OF_FAR_ROWS and cluster.excess >= 2.5
+    is_clear = cluster.log_odds >= _SURE and cluster.excess >= 2.5
     if not is_clear or 2 * far.n_selected >= cluster.n_test:
         return None
     message = (
@@ -118,7 +118,9 @@ def find_learned(case: Case, far: FarRows) -> Finding | None:
 
 def find_contamination(case: Case, part: Comparison, *, far: FarRows | None) -> Finding | None:
     log_odds, count, tests, excess = _top_cluster(part)
-    if log_odds + (far.support if far else 0) < _SURE:
+    surplus = tests - count * part.ranking.m / part.ranking.n
+    is_costly = excess > 2 and 2 * int(part.part(case.selected).sum()) < surplus
+    if log_odds + (far.support if far else 0) < (_SURE_IF_COSTLY if is_costly else _SURE):
         return None
     if abs(excess) < 2:
         sign = "lie apart from the rest"
