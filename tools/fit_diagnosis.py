@@ -6,6 +6,7 @@ No real table takes part. ``benchmarks/diagnosis.py`` measures the result on tho
 """
 
 import argparse
+import copy
 import json
 from itertools import pairwise
 from pathlib import Path
@@ -21,7 +22,11 @@ from torchcad.diagnosis import _contamination, _networks, _resolution
 from torchcad.diagnosis._profile import profile
 from torchcad.diagnosis._ranking import Ranking
 
+SHIPPED = Path(_networks.__file__).with_suffix(".json")
 WIDTHS, BATCH_SIZE = (32, 32), 256
+# The share of trials with the fault planted, and that of the others whose batch is all normal.
+FAULTY = {"contamination": 0.3, "resolution": 0.25}
+ALL_NORMAL = {"contamination": 0.25, "resolution": 0.55}
 TOLERANCE = 0.3  # an edge is right if the logarithm of its count is this close to the truth's
 
 
@@ -47,14 +52,15 @@ def is_strong(population):
     return population.power(0.1, 0.1) >= 0.5
 
 
-def draw_sizes(rng, fault, alpha):
+def draw_sizes(rng, question, fault, alpha):
     """The rows of the calibration and of the batch, and the anomalies in each."""
-    sizes = (30, 2000) if fault == "resolution" or rng.random() < 0.15 else (200, 5000)
+    # Sizes do not depend on the fault, or a small calibration alone would be evidence of one.
+    sizes = (30, 2000) if question == "resolution" or rng.random() < 0.15 else (200, 5000)
     n = int(between(rng, *(sizes if rng.random() > 0.04 else (5000, 60_000))))
     m = int(between(rng, *rng.choice([(200, 4000), (1, 200), (4000, 1e5)], p=[0.88, 0.08, 0.04])))
-    share = between(rng, 0.015, 0.3) * (rng.random() > (0.12 if fault else 0.25))
+    share = between(rng, 0.015, 0.3) * (rng.random() > (0.12 if fault else ALL_NORMAL[question]))
     if fault == "resolution":
-        share = min(between(rng, 0.1, 1) / (alpha * n), 0.25)
+        share = min(between(rng, 0.015, 1) / (alpha * n), 0.25)
     n_dirty = max(round(between(rng, 0.005, 0.08) * n), 4) if fault == "contamination" else 0
     return n, m, n_dirty, round(share * m)
 
@@ -71,12 +77,13 @@ def disturbed(rng, calibration, scores):
     return torch.from_numpy(calibration), torch.from_numpy(scores)
 
 
-def draw_trial(rng, populations, fault):
+def draw_trial(rng, populations, question):
+    fault = question if rng.random() < FAULTY[question] else None
     population = populations[rng.integers(len(populations))]
     while not is_strong(population) and (fault or rng.random() < 0.3):
         population = populations[rng.integers(len(populations))]
     alpha = rng.choice([0.01, 0.05, 0.1, 0.2], p=[0.1, 0.3, 0.5, 0.1])
-    n, m, n_dirty, n_anomalies = draw_sizes(rng, fault, alpha)
+    n, m, n_dirty, n_anomalies = draw_sizes(rng, question, fault, alpha)
     samples = (
         np.r_[draw(rng, population.anomalous, odd), draw(rng, population.normal, size - odd)]
         for size, odd in ((n, n_dirty), (m, n_anomalies))
@@ -100,7 +107,7 @@ def example(ranking, depths, counts, truth, weight):
 
 
 def contamination_example(rng, populations):
-    trial = draw_trial(rng, populations, "contamination" if rng.random() < 0.3 else None)
+    trial = draw_trial(rng, populations, "contamination")
     depths = _contamination.possible_edges(trial.ranking)
     counts = depths - trial.ranking.tests_within(depths)
     cost = 1 + 2 * max(trial.best - trial.power, 0) if trial.n_dirty else 1
@@ -108,7 +115,7 @@ def contamination_example(rng, populations):
 
 
 def resolution_example(rng, populations):
-    trial = draw_trial(rng, populations, "resolution" if rng.random() < 0.25 else None)
+    trial = draw_trial(rng, populations, "resolution")
     findable = trial.n_anomalies * max(trial.best, trial.population.power(0.1, 0.1))
     is_absent = not trial.n_anomalies or findable > 1.5 * trial.least
     is_absent |= findable < trial.n_anomalies / 4
@@ -123,15 +130,16 @@ def resolution_example(rng, populations):
 EXAMPLES = {"contamination": contamination_example, "resolution": resolution_example}
 
 
-def simulate(seed, n_trials):
+def simulate(seed, n_trials, questions):
     """Examples for each question, from populations of their own."""
     rng = np.random.default_rng(seed)
     sources = [from_a_table, from_a_table, from_a_law] * max(n_trials // 100, 5)
     populations = [each for source in sources for each in source(rng)]
-    return {
-        question: [found for _ in range(n_trials) if (found := make(rng, populations))]
-        for question, make in EXAMPLES.items()
-    }
+    examples = {}
+    for question in questions:
+        make, own = EXAMPLES[question], copy.deepcopy(rng)  # so that each can be fitted alone
+        examples[question] = [found for _ in range(n_trials) if (found := make(own, populations))]
+    return examples
 
 
 def loss_of(network, examples):
@@ -176,17 +184,20 @@ def main():
     parser.add_argument("--trials", type=int, default=200_000, help="for each question")
     parser.add_argument("--parts", type=int, default=8, help="that are simulated side by side")
     parser.add_argument("--epochs", type=int, default=15)
-    parser.add_argument("--output", default=Path(_networks.__file__).with_suffix(".json"))
+    parser.add_argument("--only", nargs="+", choices=EXAMPLES, default=list(EXAMPLES))
+    parser.add_argument("--output", type=Path, default=SHIPPED)
     options = parser.parse_args()
     n_trials = options.trials // options.parts
-    parts = Parallel(-1)(delayed(simulate)(seed, n_trials) for seed in range(options.parts))
-    torch.manual_seed(0)
-    networks = {}
-    for question in EXAMPLES:
+    parts = Parallel(-1)(
+        delayed(simulate)(seed, n_trials, options.only) for seed in range(options.parts)
+    )
+    networks = json.loads(SHIPPED.read_text())
+    for question in options.only:
+        torch.manual_seed(0)
         layers = fit([each for part in parts for each in part[question]], options.epochs)
         networks[question] = [layer.double().round(decimals=4).tolist() for layer in layers]
     text = json.dumps(networks, separators=(",", ":")).replace("],", "],\n")
-    Path(options.output).write_text(text + "\n")
+    options.output.write_text(text + "\n")
 
 
 if __name__ == "__main__":

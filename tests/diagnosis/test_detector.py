@@ -55,6 +55,17 @@ def test_every_strategy(rng, setup):
     assert detector.select(batch, 0.1)[:50].all()
 
 
+def test_dropped_rows_are_not_reported_again(rng):
+    history, batch = rng.normal(size=(1500, 4)), rng.normal(size=(1000, 4))
+    history[:45, 1:] += 9
+    batch[:100, 1:] += 9
+    detector = tc.ConformalDetector(FirstFeature()).calibrate(history)
+    assert "contamination" in detector.diagnose(batch, 0.1).kinds
+    assert (
+        "contamination" not in detector.drop_calibration_rows(range(45)).diagnose(batch, 0.1).kinds
+    )
+
+
 def test_contamination_that_the_model_has_learned(rng):
     def clustered(size, anomalies):
         return readings(rng, size).add(5 * (np.arange(size) < anomalies), axis=0)

@@ -54,6 +54,7 @@ def test_clean_data_give_no_finding(rng, scale):
 
 PLANTED = {
     "resolution, tiny": lambda r: (sample(r, 30), sample(r, 1000, 0.01)),
+    "resolution, few anomalies": lambda r: (sample(r, 100), sample(r, 1000, 0.01)),
     "resolution, huge batch": lambda r: (sample(r, 1000), sample(r, 5000, 0.004)),
     "contamination": lambda r: (sample(r, 2000, 0.02), sample(r, 1000, 0.05)),
     "contamination, normal batch": lambda r: (sample(r, 1000, 0.02), sample(r, 1000)),
@@ -93,8 +94,11 @@ def test_a_planted_cause_is_named_and_little_else(rng, name):
     assert found.pop(name.split(",")[0]) >= 0.9 and found.total() <= 0.2
 
 
-def test_a_modest_calibration_is_no_fault_if_nothing_stands_out(rng):
-    assert rates(lambda: diagnose(sample(rng, 200), sample(rng, 500), 0.05)).total() <= 0.1
+@pytest.mark.parametrize("n", [70, 120, 200])
+@pytest.mark.parametrize("scale", SCALES.values(), ids=SCALES)
+def test_a_modest_calibration_is_no_fault_if_nothing_stands_out(rng, scale, n):
+    found = [diagnose(scale(sample(rng, n)), scale(sample(rng, 500)), 0.05) for _ in range(100)]
+    assert np.mean([diagnosis.kinds == () for diagnosis in found]) >= 0.9
 
 
 @pytest.mark.parametrize("unit", [1e-200, 1e200])
@@ -140,6 +144,12 @@ def test_contamination_with_no_gap_below_it(rng):
     """On a scale that makes its tail a power law, it is mostly missed: a documented limit."""
     found = rates(lambda: diagnose(widely(rng, 2000, 0.02), widely(rng, 1000, 0.1)))
     assert found["contamination"] >= 0.9
+
+
+def test_five_rows_are_enough_to_show_a_small_calibration(rng):
+    """With a heavy tail they are not: a documented limit."""
+    found = rates(lambda: diagnose(sample(rng, 100), sample(rng, 1000, 0.005, 9)))
+    assert found["resolution"] >= 0.9
 
 
 def test_a_long_normal_tail_is_no_contamination(rng):

@@ -29,4 +29,4 @@ def test_the_networks_can_be_fitted_again(tmp_path):
     assert fresh.keys() == shipped.keys()
     for question, layers in fresh.items():
         assert [*map(np.shape, layers)] == [*map(np.shape, shipped[question])]
-        assert all(np.isfinite(layer).all() for layer in layers)
+        assert layers != shipped[question] and all(np.isfinite(layer).all() for layer in layers)

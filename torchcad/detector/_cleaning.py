@@ -55,6 +55,8 @@ def highest_rows(state: FittedState, k: int, group: int | str | None) -> object:
 def without_rows(state: FittedState, names: object) -> FittedState:
     (rows, scores), calibration, scorer = known_rows(state), state.layer.calibration, state.scorer
     is_gone, groups, embedded = rows.mark(names), _group_labels(calibration), state.embedded
+    is_new = is_gone if rows.is_dropped is None else is_gone & ~rows.is_dropped
+    share = int(is_new.sum()) / is_new.numel()
     if scores.dim() > 1:
         is_gone = is_gone if rows.is_dropped is None else is_gone | rows.is_dropped
     if is_gone.view(scores.shape).all(-1).any():
@@ -90,5 +92,5 @@ def without_rows(state: FittedState, names: object) -> FittedState:
         owns_models=state.owns_models,
         rows=rows,
         subject_sizes=state.subject_sizes,
-        columns=state.columns,
+        columns=state.columns and state.columns.without_farthest(share),
     )

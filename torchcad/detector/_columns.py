@@ -32,5 +32,12 @@ class CalibrationColumns:
             known = self._known = known.summary(self.n_rows)
         return known
 
+    def without_farthest(self, share: float) -> "CalibrationColumns":
+        """After that share was dropped as anomalies. Which rows they were is not known here."""
+        if (summary := self.summary) is None:
+            return self
+        count = max(round(len(summary.distances) * (1 - share)), 1)
+        return CalibrationColumns(summary._replace(distances=summary.distances[:count]))
+
     def __getstate__(self) -> Record:
         return {"_known": self.summary, "n_rows": self.n_rows}  # no rows go into a pickle

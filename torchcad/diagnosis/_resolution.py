@@ -16,7 +16,6 @@ from ._report import Finding, counted, percent
 _USELESS_SHARE = 0.3
 _PLANNED_SHARE = 0.01  # the anomalies to plan for, if the batch does not tell
 _MOST_AMONG_THEM = 4  # calibration rows, among the test rows that stand out
-_SURE = 0.5  # log odds
 
 
 def find_too_small(case: Case) -> Finding | None:
@@ -69,7 +68,7 @@ def find_hidden(case: Case, part: Comparison) -> Finding | None:
     if not len(depths):
         return None
     verdict = judge("resolution", profile(ranking, depths))
-    if verdict.log_odds < _SURE + math.log(part.looks):
+    if verdict.log_odds < math.log(part.looks):  # less likely than not, over all comparisons
         return None
     edge = worth * depths[verdict.quantile(0.4)]
     count = round(float(part.ranking.tests_within(edge)))
