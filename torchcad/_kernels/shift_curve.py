@@ -115,9 +115,8 @@ def _fit_curve(
 
 def smooth_ratios(counts: Tensor, edges: Tensor) -> Tensor:
     """Each bin's density ratio, from counts of normal points only."""
-    return _fit_curve(counts, edges, torch.zeros_like(counts), _TRUSTED_FREEDOM, torch.ones_like)[
-        0
-    ].exp()
+    start = torch.zeros_like(counts)
+    return _fit_curve(counts, edges, start, _TRUSTED_FREEDOM, torch.ones_like)[0].exp()
 
 
 def robust_ratios(counts: Tensor, edges: Tensor, pile_up: float) -> tuple[Tensor, float]:
