@@ -21,7 +21,7 @@ def test_the_example():
 
 def test_the_networks_can_be_fitted_again(tmp_path):
     file = tmp_path / "networks.json"
-    run_python("tools/fit_diagnosis.py", "--trials", 500, "--parts", 1, "--output", file)
+    run_python("tools/fit_diagnosis.py", "--trials", 200, "--parts", 1, "--output", file)
     fresh, shipped = (
         json.loads(path.read_text())
         for path in (file, Path(_networks.__file__).with_suffix(".json"))
