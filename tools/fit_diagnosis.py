@@ -131,7 +131,7 @@ EXAMPLES = {"contamination": contamination_example, "resolution": resolution_exa
 
 
 def simulate(seed, n_trials, questions):
-    """Examples for each question, from populations of their own."""
+    """Examples for each question, from populations that this seed gives."""
     rng = np.random.default_rng(seed)
     sources = [from_a_table, from_a_table, from_a_law] * max(n_trials // 100, 5)
     populations = [each for source in sources for each in source(rng)]

@@ -39,8 +39,9 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
         polarity = find_low_extremes(case, ranks, columns.batch)
     if not (moved or polarity) and case.weights is None:
         moved = _located(wider_scores, ranks, groups)
-    contamination, far = None, far_rows(case, columns, redundancy) if columns else None
+    contamination = far = None
     if not ties and not polarity:
+        far = far_rows(case, columns, redundancy) if columns else None
         contamination = _located(partial(find_contamination, case, far=far), distances, groups)
 
     # Weights are there to absorb a shift, so with them only what remains of it counts.
@@ -55,7 +56,7 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
 
     # With groups or weights, a part of the normal data may grow in the batch and do no harm.
     is_plain = case.codes is None and case.weights is None
-    if far and is_plain and not (ties or polarity or contamination or shift):
+    if far and is_plain and not (contamination or shift):
         contamination = find_learned(case, far)
 
     resolution = None
