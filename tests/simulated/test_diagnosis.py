@@ -8,6 +8,7 @@ from torchcad.diagnosis._columns import Columns, ColumnSample
 from torchcad.layer._batch import Procedure, read_batch
 from torchcad.layer._diagnosis import diagnose_batch
 
+from ..helpers import FirstFeature
 from .device import DEVICE, SimulatedDevice
 
 N = 600
@@ -41,3 +42,22 @@ def test_same_findings_and_the_batch_stays_there(name, float64):
     assert found.kinds == run(40_000, "cpu", EXTRAS[name]).kinds
     if float64:  # without it, selection sums weights on the host
         assert traffic.elements_to_host < 10_000
+
+
+@pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_cleaning_on_the_device(float64, grouped):
+    history, batch = torch.randn(2000, 2), torch.randn(1000, 2)
+    history[:40] += 12
+    batch[:50] += 12
+    groups = [torch.arange(len(x)) % 2 if grouped else None for x in (history, batch)]
+    with SimulatedDevice(float64=float64):
+        detector = tc.ConformalDetector(FirstFeature(), device=DEVICE)
+        detector.calibrate(history.to(DEVICE), groups=groups[0])
+        diagnosis = detector.diagnose(batch.to(DEVICE), 0.1, groups=groups[1])
+        suspects = detector.suspects(40)
+        detector.drop_calibration_rows(suspects)
+        selected = detector.select(batch.to(DEVICE), 0.1, groups=groups[1])
+        assert sorted(suspects.tolist()) == list(range(40))
+    assert "contamination" in diagnosis.kinds
+    assert selected.device == DEVICE and selected.cpu()[:50].all()
