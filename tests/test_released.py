@@ -1,4 +1,4 @@
-"""What release 9fefcfb stored opens with the same results, and its programs give its numbers."""
+"""What a release stored opens with the same results, and its programs give its numbers."""
 
 import pickle
 from importlib.metadata import version
@@ -12,12 +12,31 @@ from torchcad.lightning import ConformalCallback
 
 from . import lightning_models
 from .helpers import ROOT
-from .released.programs import DETECTORS, PICKLED, STATEFUL, detect, outputs
+from .released import programs, programs_0_2
+from .released.programs import detect, outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcad.ConformalWarning")
-FOLDER = ROOT / "tests/fixtures/9fefcfb"
-EXPECTED = torch.load(FOLDER / "expected.pt", weights_only=True)
-CORRECTED = ("mc", "layer_mc")
+FOLDER = ROOT / "tests/fixtures"
+RELEASES = {"9fefcfb": programs, "2c6885b": programs_0_2}
+CORRECTED = ("9fefcfb/mc", "9fefcfb/layer_mc")
+
+
+def by_path(kind):
+    """The programs of all releases, by the path of their files."""
+    return {
+        f"{release}/{name}": program
+        for release, module in RELEASES.items()
+        for name, program in getattr(module, kind).items()
+    }
+
+
+DETECTORS, STATEFUL, PICKLED = map(by_path, ("DETECTORS", "STATEFUL", "PICKLED"))
+CALLBACKS = [f"{release}/callback" for release in RELEASES]
+EXPECTED = {
+    f"{release}/{name}": values
+    for release in RELEASES
+    for name, values in torch.load(FOLDER / release / "expected.pt", weights_only=True).items()
+}
 
 # These depend on another library's own pickles or draws, which differ between its versions.
 WRITTEN_WITH = {
@@ -27,15 +46,17 @@ WRITTEN_WITH = {
         "adadetect",
         "forest_weights",
         "sklearn_weights",
+        "text_table",
     ),
-    ("numpy", "2."): ("protocol",),
+    ("numpy", "2."): ("protocol", "events", "table_windows", "diagnosis"),
+    ("pandas", "3."): (*(f"index_of_{x}" for x in programs_0_2.INDEXES), "table_windows"),
     ("torch", "2.13."): ("torch_weights", "torch_adadetect"),
 }
 
 
 @pytest.fixture(autouse=True)
 def _with_the_same_libraries(request):
-    name = getattr(request.node, "callspec", None) and request.node.callspec.params["name"]
+    name = request.node.callspec.params["name"].partition("/")[2]
     for (library, start), names in WRITTEN_WITH.items():
         if name in names and not version(library).startswith(start):
             pytest.skip(f"written with {library} {start}x")
@@ -84,22 +105,34 @@ def test_seeded_programs_give_the_same_numbers(name):
     assert_as_released(program.use(own), name)
 
 
-def test_the_callbacks_checkpoint_opens(tmp_path):
-    path, use = FOLDER / "callback.ckpt", detect(lightning_models.TEST)
-    assert_as_released(use(tc.load(path, module=lightning_models.Model())), "callback")
-    assert_as_released(use(unpickle("callback")), "callback")
+@pytest.mark.parametrize("name", CALLBACKS)
+def test_the_callbacks_checkpoint_opens(name, tmp_path):
+    path, use = FOLDER / f"{name}.ckpt", detect(lightning_models.TEST)
+    assert_as_released(use(tc.load(path, module=lightning_models.Model())), name)
+    assert_as_released(use(unpickle(name)), name)
     callback = ConformalCallback(estimation=tc.Empirical("randomized"), alpha=0.4, seed=7)
     lightning_models.trainer(tmp_path, callback).predict(
         lightning_models.Model(), lightning_models.loader(lightning_models.TEST), ckpt_path=path
     )
-    assert_as_released(outputs(callback.result), "callback")
+    assert_as_released(outputs(callback.result), name)
 
 
-def test_a_seeded_callback_gives_the_same_numbers(tmp_path):
+@pytest.mark.parametrize("name", CALLBACKS[1:])
+def test_a_pickled_callback_opens(name, tmp_path):
+    callback = unpickle(name.replace("callback", "whole_callback"))
+    callback.calibration_data, callback.alpha = None, 0.4
+    lightning_models.trainer(tmp_path, callback).predict(
+        callback.detector.models_[0], lightning_models.loader(lightning_models.TEST)
+    )
+    assert_as_released(outputs(callback.result), name)
+
+
+@pytest.mark.parametrize("name", CALLBACKS)
+def test_a_seeded_callback_gives_the_same_numbers(name, tmp_path):
     callback = ConformalCallback(
         lightning_models.CALIBRATION, estimation=tc.Empirical("randomized"), seed=7
     )
     lightning_models.trainer(tmp_path, callback).fit(
         lightning_models.Model(), lightning_models.loader(lightning_models.TRAIN)
     )
-    assert_as_released(detect(lightning_models.TEST)(callback.detector), "callback")
+    assert_as_released(detect(lightning_models.TEST)(callback.detector), name)

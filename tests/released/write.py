@@ -1,6 +1,7 @@
-"""Store the programs' objects and outputs: ``python -m tests.released.write FOLDER``.
+"""Store the programs' objects and outputs: ``python -m tests.released.write PROGRAMS FOLDER``.
 
-Run it once, with the release that is to be recorded. It never replaces a folder.
+``PROGRAMS`` names a module of this package. Run it once, with the release that is to be recorded.
+It never replaces a folder.
 """
 
 import pickle
@@ -8,6 +9,7 @@ import shutil
 import sys
 import tempfile
 import warnings
+from importlib import import_module
 from pathlib import Path
 
 import joblib
@@ -17,25 +19,25 @@ from torchcad import Empirical
 from torchcad.lightning import ConformalCallback
 
 from .. import lightning_models
-from .programs import DETECTORS, PICKLED, STATEFUL, detect
+from .programs import detect
 
 
-def write(folder):
+def write(programs, folder):
     folder.mkdir(parents=True)
     expected = {}
-    for name, program in DETECTORS.items():
+    for name, program in programs.DETECTORS.items():
         torch.manual_seed(0)
         detector = program.make()
         program.use(detector)  # what is stored must go on from these draws
         detector.save(folder / f"{name}.pt")
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(detector))
         expected[name] = program.use(detector)
-    for name, program in STATEFUL.items():
+    for name, program in programs.STATEFUL.items():
         program.start(own := program.make())
         torch.save(own.state_dict(), folder / f"{name}.pt")
         joblib.dump(own, folder / f"{name}.joblib")
         expected[name] = program.use(own)
-    for name, (make, use) in PICKLED.items():
+    for name, (make, use) in programs.PICKLED.items():
         torch.manual_seed(0)
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(own := make()))
         expected[name] = use(own)
@@ -49,10 +51,11 @@ def write(folder):
         trainer.fit(lightning_models.Model(), lightning_models.loader(lightning_models.TRAIN))
         shutil.copy(callback.checkpoint_path, folder / "callback.ckpt")
     (folder / "callback.pkl").write_bytes(pickle.dumps(callback.detector))
+    (folder / "whole_callback.pkl").write_bytes(pickle.dumps(callback))
     expected["callback"] = detect(lightning_models.TEST)(callback.detector)
     torch.save(expected, folder / "expected.pt")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    write(Path(sys.argv[1]))
+    write(import_module(f".{sys.argv[1]}", __package__), Path(sys.argv[2]))
