@@ -53,7 +53,7 @@ plugins:
               # Public to other modules of the package, but not to users:
               - "!^(state_|scorer|from_record|dynamics|log_thresholds|samples|embedding|weigher)$"
               - "!^(embed|fit_rows|fit_to_scores)$"
-              - "!^(groups|tail_weights|identity|has_ranks|(rank|kernel)_table|kept|host_ranks|require_.*|warn_.*)$"
+              - "!^(groups|tail_weights|identity|has_ranks|has_floor|floor|(rank|kernel)_table|kept|host_ranks|require_.*|warn_.*)$"
               # Called by torch, scikit-learn, Lightning or anomalib:
               - "!^(extra_repr|[gs]et_params|on_.*|setup|teardown|state_key|(load_)?state_dict)$"
               - "!^(post_process_batch|(load_)?checkpoint_config)$"

@@ -52,6 +52,16 @@ def assert_equal(left, right):
     torch.testing.assert_close(left.cpu(), right.cpu(), rtol=0, atol=0, check_dtype=False)
 
 
+def others(values, row):
+    return torch.cat([values[:row], values[row + 1 :]])
+
+
+def assert_valid(p_values):
+    """Leave-one-out p-values of n units: the k-th smallest is at least k / n, with no tolerance."""
+    ordered = sorted(map(float, p_values))
+    assert all(p >= rank / len(ordered) for rank, p in enumerate(ordered, 1))
+
+
 def trials(n_trials, n, m, n_anomalies, shift, device="cpu"):
     """Calibration scores, test scores and labels; the anomalies come first."""
     labels = torch.arange(m, device=device) < n_anomalies

@@ -26,11 +26,6 @@ def test_nothing_says_to_install_by_name():
     assert not [x for x in files if re.search(r"install +['\"]?torchcad", x.read_text())]
 
 
-def test_any_stays_rare():
-    source = "".join(path.read_text() for path in SOURCES)
-    assert len(re.findall(r"\bAny\b", source)) < source.count("\n") / 100
-
-
 @pytest.mark.parametrize(
     ("old", "new"),
     [

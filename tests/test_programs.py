@@ -65,6 +65,8 @@ def test_quick_speed_grid(tmp_path):
 def test_quick_speed_benchmark():
     output = run_python("benchmarks/speed.py", "--quick")
     rows = [line.split("|")[1:-1] for line in output.splitlines() if line.startswith("| ")][1:]
-    assert len(rows) > 25 and "Missed targets" in output
+    assert len(rows) > 25
     for work, ours, beside, _, result, _ in rows:
         assert re.search(r"[\d.]+ (µs|ms|s)\b" if beside.strip() else r"\d", ours + result), work
+    missed = [row[0].strip() for row in rows if "missed" in row[-1]]
+    assert output.strip().endswith(f"Missed targets: {'; '.join(missed) or 'none'}")

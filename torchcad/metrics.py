@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ._base.checks import check_real_tensor, is_column
-from ._base.containers import aligned, as_tensor, like
+from ._base.containers import as_tensor, like, matched_to_rows
 from ._base.numerics import to_float64
 from ._base.types import Numbers
 
@@ -24,7 +24,7 @@ def _mask(values: object, name: str) -> Tensor:
 
 
 def _masks(y: object, selected: object) -> tuple[Tensor, Tensor]:
-    truth, chosen = _mask(aligned(y, selected, "y"), "y"), _mask(selected, "selected")
+    truth, chosen = _mask(matched_to_rows(y, selected, "y"), "y"), _mask(selected, "selected")
     if is_column(chosen) and truth.shape != (1,):
         # One batch as a column. A rate over rows of one sample each would mean nothing.
         chosen = chosen.squeeze(-1)

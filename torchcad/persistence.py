@@ -4,13 +4,15 @@ from typing import Any
 
 from torch import nn
 
+from ._base.seeds import SeedSequence
 from ._base.types import Device, FilePath, Record
 from ._format.encoding import KEYWORDS, Decoder
 from ._format.files import RECORD_KEY, read_file
-from .adapters._canary import check_canary, check_signature
+from .adapters._signature import check_signature, signature_from_canary
 from .adapters._torch_scorer import ScoreFunction
 from .detector import AdaDetect, ConformalDetector
-from .detector._records import PARTS, subjects_of
+from .detector._fit import Fit
+from .detector._records import PARTS, supplied_code
 from .detector._setup import setup_of
 from .detector._state import FittedState
 
@@ -61,15 +63,19 @@ def load(
             return AdaDetect.from_record(state, arguments)
     detector = ConformalDetector(**arguments | {"device": device})
     with decode.weights_loaded():
-        fitted = FittedState.from_record(state, setup_of(detector))
-        if "signatures" in record:
-            for name, subject in subjects_of(fitted).items():
-                if name in record["signatures"]:
-                    check_signature(record["signatures"][name], subject)
-        else:
-            check_canary(record.get("canary"), fitted.scorer.members[0], fitted.schema)
-    detector.state_ = fitted
+        fit = Fit.from_record(state, setup_of(detector))
+        _check_code(fit, record)
+    detector.state_ = FittedState(fit, SeedSequence(fit.setup.seed, state["draws"]))
     return detector
+
+
+def _check_code(fit: Fit, record: Record) -> None:
+    signatures = record.get("signatures")
+    if signatures is None:
+        signatures = {"score": signature_from_canary(record.get("canary"), fit.schema)}
+    with supplied_code(fit) as scorers:
+        for name in scorers.keys() & signatures.keys():
+            check_signature(signatures[name], scorers[name], fit.schema)
 
 
 def _run_lightning_hooks(checkpoint: Record, module: object, datamodule: Any) -> None:

@@ -12,7 +12,7 @@ from latex2mathml.converter import convert
 COMMON_ARGUMENTS = {
     "x": "The samples, in any container that the detector reads.",
     "alpha": "The target false discovery rate, in `(0, 1)`.",
-    "groups": "An integer or string label a row; required if the calibration had groups.",
+    "groups": "Any hashable label a row; required if the calibration had groups.",
     "subjects": "A label a row; required if the calibration had subjects.",
     "method": '`"bh"` (WCS with weights), `"by"` or `"storey"`.',
     "pruning": "For WCS; see :func:`torchcad.functional.wcs`.",

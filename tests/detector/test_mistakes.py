@@ -189,10 +189,55 @@ def test_one_group_beyond_its_own_calibration():
     own.compute_p_values(x[200:], groups=groups[200:])
 
 
-def test_subjects_of_another_size():
-    own = detector().fit(np.random.randn(3000, 2), subjects=np.arange(3000) // 30)
-    message = warning_of(own.compute_p_values, np.random.randn(60, 2), subjects=np.arange(60) // 2)
-    assert "typically have 2 rows" in message
+@pytest.mark.parametrize(
+    ("old", "new", "seen"),
+    [
+        ([30] * 100, [2] * 30, "30 of the 30 subjects of x have 2 rows or fewer"),
+        ([5] * 200, [5] * 90 + [50] * 10, "10 of the 100 subjects of x have 50 rows or more"),
+        ([5] * 196 + [50] * 4, [5] * 70 + [50] * 30, "30 of the 100 subjects"),
+    ],
+)
+def test_subjects_of_another_size(old, new, seen):
+    def subjects(sizes):
+        return {
+            "x": np.random.randn(sum(sizes), 2),
+            "subjects": np.arange(len(sizes)).repeat(sizes),
+        }
+
+    own = tc.ConformalDetector(Distance().fit(np.zeros((1, 2)))).calibrate(**subjects(old))
+    assert seen in warning_of(own.compute_p_values, **subjects(new))
+    own.compute_p_values(**subjects(np.random.choice(old, 100)))
+
+
+@pytest.mark.parametrize("draw", [torch.randn, lambda size: torch.randn(size).exp() ** 3])
+@pytest.mark.parametrize(("n", "m"), [(1000, 1000), (200, 5000), (5000, 100)])
+def test_normal_batches_seldom_get_the_warning_of_an_empty_selection(draw, n, m):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(300):
+            tc.ConformalLayer().calibrate(draw(n)).select(draw(m), 0.1)
+    assert len(caught) <= 0.05 * 300
+
+
+@pytest.mark.parametrize(("count", "shift"), [(9, 5), (2, 50)])
+def test_many_or_far_anomalies_at_the_floor_get_it(count, shift):
+    layer = tc.ConformalLayer().calibrate(torch.randn(999))
+    batch = torch.cat([torch.randn(1999), torch.full((2 * count,), shift)])
+    assert "resolution floor" in warning_of(layer.select, batch, 0.05)
+
+
+def test_maps_that_are_probably_mistaken():
+    maps = torch.rand(60, 6, 8)
+    assert "map[None]" in warning_of(tc.ConformalMap().update, maps[0])
+    assert "map[None]" in warning_of(tc.ConformalMap().calibrate, maps[0, :, :6])
+    tc.ConformalMap().calibrate(maps[:, 0]).update(maps[:, 1]).mask(maps[:, 2])
+    for call in ("mask", "forward", "image_p_values"):
+        for factor, side in ((255, "above"), (1 / 255, "below")):
+            assert side in warning_of(
+                getattr(tc.ConformalMap().calibrate(maps), call), factor * maps
+            )
+        capped = tc.ConformalMap().calibrate(maps.clamp(max=0.5))
+        assert "60 of the 60" in warning_of(getattr(capped, call), maps[:1].clamp(max=0.5))
 
 
 def test_an_ambiguous_index():

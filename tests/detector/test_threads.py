@@ -108,7 +108,18 @@ def started(name):
 
 
 @pytest.mark.parametrize("name", USES)
-def test_another_threads_draws_go_on_undisturbed(name, monkeypatch):
+def test_threads_take_turns_and_leave_the_global_generators_as_they_were(name):
+    (twin, x), pairs = started(name), [started(name) for _ in range(6)]
+    expected, before = twin.detect(x).p_values, (torch.get_rng_state(), np.random.get_state()[1])
+    with ThreadPoolExecutor(3) as pool:
+        for found in pool.map(lambda pair: pair[0].detect(pair[1]).p_values, pairs):
+            assert_equal(found, expected)
+    assert_equal(torch.get_rng_state(), before[0])
+    assert_equal(np.random.get_state()[1], before[1])
+
+
+@pytest.mark.parametrize("name", ["plain", "random ties", "loader"])
+def test_what_draws_nothing_leaves_another_threads_draws_undisturbed(name, monkeypatch):
     (twin, x), (detector, _), drawn = started(name), started(name), []
     expected = twin.detect(x).p_values
 

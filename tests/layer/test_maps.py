@@ -35,6 +35,7 @@ def calibrated(tolerated=2, **options):
 @pytest.mark.parametrize("shape", [(4, 5), (1, 4, 5), (2, 3, 4), (12,)])
 @pytest.mark.parametrize("tolerated", [0, 1, 11])
 @pytest.mark.parametrize("ties", [False, True])
+@pytest.mark.filterwarnings("ignore:.*share the highest score")
 def test_follows_the_definition(shape, tolerated, ties, device):
     normal, test = torch.randn(19, *shape), 2 * torch.randn(30, *shape)
     if ties:
@@ -51,6 +52,7 @@ def test_follows_the_definition(shape, tolerated, ties, device):
 
 @pytest.mark.parametrize("tolerated", [0, 3])
 @pytest.mark.parametrize("dependence", ["none", "smooth", "whole image"])
+@pytest.mark.filterwarnings("ignore:100% of the batch")
 def test_error_rate_and_power(tolerated, dependence):
     def draw(count):
         noise = torch.randn(count, 1, 12, 12)

@@ -9,7 +9,6 @@ import torch
 from torch.utils.data import DataLoader, default_collate
 
 import torchcad
-from torchcad import ConformalWarning
 from torchcad.lightning import ConformalCallback
 
 from ..helpers import ROOT, assert_equal
@@ -38,7 +37,7 @@ def test_a_score_with_other_values_that_needs_labels(form, tmp_path):
     first = calibrated(tmp_path, Model(), score=FORMS[form](1.0))
     same = restored(tmp_path, Model(), first.checkpoint_path, score=FORMS[form](1.0))
     assert_equal(same.result.p_values, first.result.p_values)
-    with pytest.raises(RuntimeError, match="no matching calibration.*scale"):
+    with pytest.raises(RuntimeError, match="no matching calibration.*other scores"):
         restored(tmp_path, Model(), first.checkpoint_path, score=FORMS[form](50.0))
 
 
@@ -83,22 +82,19 @@ def capped(module, batch, cap):
     return batch[0][:, 0].clamp(max=cap)
 
 
-def test_partials_coexist_and_doubt_is_told(tmp_path):
-    scores = [partial(capped, cap=cap) for cap in (0.5, 1e8, 1e9)]
-    callbacks = [ConformalCallback(loader(CALIBRATION), score=score) for score in scores[:2]]
+def test_partials_coexist(tmp_path):
+    scores = [partial(capped, cap=cap) for cap in (0.5, 1e8)]
+    callbacks = [ConformalCallback(loader(CALIBRATION), score=score) for score in scores]
     (run := trainer(tmp_path, *callbacks)).predict(Model(), loader(TEST))
     run.save_checkpoint(path := tmp_path / "both.ckpt")
     for callback in callbacks:
         again = restored(tmp_path, Model(), path, score=callback.score)
         assert_equal(again.result.p_values, callback.result.p_values)
-    with pytest.warns(ConformalWarning, match="score.cap"):
-        restored(tmp_path, Model(), path, score=scores[2])
 
 
 def test_load_tries_made_up_samples_whatever_the_collate_function(tmp_path):
     data = DataLoader(loader(CALIBRATION).dataset, 16, collate_fn=lambda x: default_collate(x))
     path = calibrated(tmp_path, Model(), data).checkpoint_path
-    assert "real" not in torch.load(path)["torchcad"]["signatures"]["score"]["probes"]
     torchcad.load(path, module=Model())
     with pytest.raises(ValueError, match="other scores"):
         torchcad.load(path, module=changed(forward=lambda self, x: 2 * self.net(x)))
@@ -167,4 +163,4 @@ def test_suspects_and_diagnosis_survive_the_file(tmp_path):
     for detector in (first.detector, restored(tmp_path, Scaled(), first.checkpoint_path).detector):
         assert_equal(detector.suspects(3), CALIBRATION[:, 0].topk(3).indices)
         assert str(detector.diagnose(shifted)) == str(first.detector.diagnose(shifted))
-        assert detector.state_.columns.summary is not None
+        assert detector.state_.fit.columns.summary is not None

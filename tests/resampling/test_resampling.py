@@ -315,7 +315,7 @@ def test_unusual_modules_give_what_the_loop_gives(make):
 
 
 def test_derandomized_splits_warn_of_the_floor():
-    detector = ConformalDetector(Distance(), DerandomizedSplits()).fit(torch.randn(100, 4))
+    detector = ConformalDetector(Distance(), DerandomizedSplits()).fit(torch.randn(1000, 4))
     with pytest.warns(ConformalWarning, match="resolution floor"):
         assert not detector.select(batch_with_anomalies(500, 3, shift=20)[0]).any()
 

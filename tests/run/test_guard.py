@@ -27,7 +27,7 @@ def watched(module, device="cpu"):
 def route(request, monkeypatch):
     """An accelerator's comparison is plain torch, so it runs on the CPU too."""
     if request.param == "device":
-        monkeypatch.setattr(guard, "_HostComparison", vars(guard)["_DeviceComparison"])
+        monkeypatch.setattr(guard, "_HostValues", vars(guard)["_DeviceValues"])
 
 
 def step(**options):
@@ -43,9 +43,6 @@ CHANGES = {
     "fused step": step(fused=True),
     "load": lambda m: m.load_state_dict({k: v + 1 for k, v in m.state_dict().items()}),
     "scaled": lambda m: m[2].weight.data.mul_(1.001),
-    "row": lambda m: m[2].weight.data[5].zero_(),
-    "last row": lambda m: m[2].weight.data[-1].zero_(),
-    "column": lambda m: m[2].weight.data[:, 7].neg_(),
     "bias element": lambda m: m[2].bias.data[3].add_(1),
     "buffer": lambda m: m[1].running_mean.data.add_(1),
     "transposed": lambda m: setattr(m[2].weight, "data", m[2].weight.data.t()),
@@ -67,9 +64,24 @@ def test_a_change_is_caught_at_once(name, width, device):
             detector.compute_p_value(torch.randn(4))
 
 
+@pytest.mark.parametrize("shape", [(96, 100), (97, 128), (3, 4000), (2100, 4)])
+def test_any_row_or_column_is_caught_at_once(shape):
+    """The manual's promise, tried on every row and column and not on the ones that are sampled."""
+    module = nn.Linear(*shape[::-1], bias=False)
+    watcher, weights = guard.WeightGuard([module], "changed"), module.weight.data
+    watcher.check(1)
+    for lines in (weights, weights.T):
+        for line in lines[:: 1 if len(lines) < 200 else 37]:
+            line.neg_()
+            with pytest.raises(RuntimeError, match="changed"):
+                watcher.check(1)
+            line.neg_()
+            watcher.check(1)
+
+
 @pytest.mark.parametrize("position", [(0, 1), (150, 77), (307, 299)])
 def test_one_element_is_caught_within_a_turn_and_by_a_large_batch(position):
-    for batches in (torch.randn(guard.FULL_TURN, 1, 4), torch.randn(1, guard.FULL_TURN, 4)):
+    for batches in (torch.randn(512, 1, 4), torch.randn(1, 512, 4)):
         detector = watched(module := network(300))
         module[2].weight.data[position] += 1e-6
         with pytest.raises(RuntimeError, match="Recalibrate"):

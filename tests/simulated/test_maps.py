@@ -20,6 +20,7 @@ def inspect(device, size, tolerated, dtype, validate=True):
 
 @pytest.mark.parametrize("float64", [True, False])
 @pytest.mark.parametrize(("tolerated", "dtype"), [(0, torch.float32), (3, torch.float16)])
+@pytest.mark.filterwarnings("ignore:100% of the batch")
 def test_stays_on_the_device_and_agrees_with_the_cpu(tolerated, dtype, float64):
     syncs = []
     for size in (64, 8):

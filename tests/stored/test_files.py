@@ -106,16 +106,13 @@ def die(file):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_killed_save_leaves_nothing_after_the_next(detector, tmp_path):
+def test_a_killed_save_keeps_the_previous_file(detector, tmp_path):
     detector.save(path := tmp_path / "file")
-    (foreign := tmp_path / ".notes.tmp").touch()
     before = path.read_bytes()
     process = multiprocessing.get_context("fork").Process(target=storage.replace, args=(path, die))
     process.start()
     process.join()
-    assert len(list(tmp_path.iterdir())) == 3 and path.read_bytes() == before
-    detector.save(tmp_path / "other")
-    assert set(tmp_path.iterdir()) == {path, tmp_path / "other", foreign}
+    assert path.read_bytes() == before
 
 
 def test_a_live_save_is_left_alone(detector, tmp_path):
@@ -133,17 +130,13 @@ def test_a_live_save_is_left_alone(detector, tmp_path):
     assert len(list(tmp_path.iterdir())) == 1
 
 
-@pytest.mark.skipif(os.name == "nt", reason="an open file cannot be deleted")
-def test_a_save_starts_again_if_its_file_was_taken_for_litter(tmp_path):
-    attempts = []
-
-    def write(file):
-        attempts.append(file.write(b"whole"))
-        if len(attempts) == 1:
-            os.unlink(file.name)
-
-    storage.replace(tmp_path / "file", write)
-    assert len(attempts) == 2 and (tmp_path / "file").read_bytes() == b"whole"
+def test_a_file_gets_the_usual_permissions_or_keeps_its_own(detector, tmp_path):
+    (usual := tmp_path / "usual").touch()
+    detector.save(path := tmp_path / "file")
+    assert path.stat().st_mode == usual.stat().st_mode
+    path.chmod(0o600)
+    detector.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
 
 
 def test_urls(detector, tmp_path, monkeypatch):

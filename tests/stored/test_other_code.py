@@ -1,6 +1,5 @@
 """A calibration is not loaded under another score, and always under its own."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -9,16 +8,14 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcad as tc
-from torchcad.adapters._description import Description
 
-from ..helpers import assert_equal, autoencoder, generator, run_python
+from ..helpers import assert_equal, autoencoder, generator
 
 X = torch.randn(40, 4, generator=generator(1))
 LABELLED = DataLoader(TensorDataset(X, torch.arange(40) % 4), batch_size=20)
 
 
 def error(module, batch, scale=1.0, offset=0.0, cap=torch.inf):
-    """With labels it cannot score made-up samples."""
     x, weight = (batch, 1) if torch.is_tensor(batch) else (batch[0], 1 + batch[1])
     return (scale * weight * (module(x) - x).square().mean(1) + offset).clamp(max=cap)
 
@@ -80,13 +77,13 @@ def save(path, score, data=X, module=None):
     return detector
 
 
-@pytest.mark.parametrize("data", [X, LABELLED], ids=["scores", "settings"])
+@pytest.mark.parametrize("data", [X, LABELLED], ids=["bare", "labelled"])
 @pytest.mark.parametrize("form", FORMS)
 def test_a_slightly_other_setting(form, data, path):
     detector = save(path, FORMS[form](1.0), data)
     loaded = tc.load(path, module=autoencoder(), score=FORMS[form](1.0))
     assert_equal(loaded.compute_p_values(data), detector.compute_p_values(data))
-    with pytest.raises(ValueError, match="other scores" if data is X else "other values of.*scale"):
+    with pytest.raises(ValueError, match="other scores"):
         tc.load(path, module=autoencoder(), score=FORMS[form](1.01))
 
 
@@ -95,25 +92,26 @@ def test_a_slightly_other_setting(form, data, path):
     [
         lambda m, x: error(m, x, offset=1001),
         lambda m, x: error(m, x.abs(), offset=1000),
-        lambda m, x: error(m, x, offset=1000, cap=2000),
         lambda m, x: error(m, x, offset=1000) + torch.rand(len(x)),
         lambda m, x: error(m, x) * torch.nan,
     ],
 )
-def test_differences_that_are_small_or_lie_outside_the_unit_cube(other, path):
+def test_differences_that_are_small_or_need_negative_values(other, path):
     save(path, partial(error, offset=1000))
     tc.load(path, module=autoencoder(), score=lambda m, x: 1000 + error(m, x))
     with pytest.raises(ValueError, match="other scores"):
         tc.load(path, module=autoencoder(), score=other)
 
 
-def test_what_cannot_be_decided_gives_a_warning(path):
-    save(path, partial(error, cap=1e12))
-    with pytest.warns(tc.ConformalWarning, match="other values of score.cap"):
-        tc.load(path, module=autoencoder(), score=partial(error, cap=1e13))
-    save(path, lambda m, b: error(m, b), LABELLED)
-    with pytest.warns(tc.ConformalWarning, match="code has changed"):
-        tc.load(path, module=autoencoder(), score=lambda m, b: error(m, b).sqrt())
+def test_a_score_that_now_fails_gives_a_warning(path):
+    save(path, error)
+    with pytest.warns(tc.ConformalWarning, match="raise an error.*IndexError"):
+        tc.load(path, module=autoencoder(), score=lambda m, x: x[:, 9])
+
+
+def test_the_file_holds_no_calibration_sample(path):
+    save(path, error)
+    assert X[0].numpy().tobytes() not in path.read_bytes()
 
 
 @pytest.mark.parametrize("source", [None, generator(3)], ids=["global", "own generator"])
@@ -156,20 +154,6 @@ def test_another_machine_may_round_and_draw_differently(path, monkeypatch):
     tc.load(path.with_name("noisy"), module=autoencoder(), score=noisy)
 
 
-def described():
-    def chosen(module, batch, names=frozenset("abcdef")):
-        return [error(module, batch) for name in names if name in {"a", "b", "c"}]
-
-    scores = [chosen, *(form(2.0) for form in FORMS.values())]
-    found = [Description({"module": autoencoder(), "score": score}) for score in scores]
-    return repr([(x.code, sorted(x.settings.items())) for x in found])
-
-
-def test_descriptions_are_equal_in_another_process():
-    program = "from tests.stored.test_other_code import described; print(described())"
-    assert run_python("-c", program).strip() == described()
-
-
 def test_a_model_that_is_flat_far_from_its_data(path):
     def near(module, x):
         return (x[:, 0] - 5e4).clamp(min=0)
@@ -179,16 +163,8 @@ def test_a_model_that_is_flat_far_from_its_data(path):
         tc.load(path, module=autoencoder(), score=lambda m, x: 2 * near(m, x))
 
 
-def test_saving_leaves_another_threads_draws_alone(path):
-    def noisy(module, x):
-        draws.append(other.submit(torch.rand, ()).result())
-        return error(module, x) + torch.rand(len(x))
-
-    with ThreadPoolExecutor(1) as other:
-        draws = []
-        detector = save(path, noisy)
-        draws.clear()
-        torch.manual_seed(1)
-        detector.save(path)
-    torch.manual_seed(1)
-    assert len(draws) > 3 and draws == [torch.rand(()) for _ in draws]
+def test_saving_leaves_the_global_generator_as_it_was(path):
+    detector = save(path, lambda module, x: error(module, x) + torch.rand(len(x)))
+    before = torch.get_rng_state()
+    detector.save(path)
+    assert torch.get_rng_state().equal(before)

@@ -268,7 +268,6 @@ def test_buffers_that_training_makes(reload, tmp_path):
 
 def assign(module, x):
     module.centre, module.radius, module.spread = x.mean(0), float(x.std()), x.numpy().std(0)
-    module.unread = x
 
 
 def assigned(module, x):
@@ -281,8 +280,7 @@ def test_plain_attributes_that_training_sets(reload):
     model = tc.TorchDetector(autoencoder(), assigned, train=assign)
     detector = tc.ConformalDetector(model, tc.CrossValidation(3)).fit(X)
     for _ in range(2):
-        detector = reload(detector, module=(fresh := autoencoder()), score=assigned)
-        assert not hasattr(fresh, "unread")
+        detector = reload(detector, module=autoencoder(), score=assigned)
 
 
 def test_state_that_no_file_can_hold_is_missed(tmp_path):

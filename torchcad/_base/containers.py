@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from numbers import Number
-from typing import TYPE_CHECKING, TypeGuard, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeGuard, TypeVar, cast
 
 import numpy as np
 import torch
@@ -20,7 +20,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Beside = TypeVar("Beside")
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 _TABLE_LIBRARIES = ("polars", "pyarrow")
+
+
+def has_method(value: object, name: str) -> bool:
+    """Asks the class, since a table or a Series also has its labels as attributes."""
+    return hasattr(type(value), name)
 
 
 def is_pandas(value: object) -> TypeGuard[pd.DataFrame]:
@@ -32,7 +38,7 @@ def index_of(value: object) -> pd.Index | None:
 
 
 def _is_index(value: object) -> TypeGuard[pd.Index]:
-    return hasattr(value, "get_indexer")
+    return has_method(value, "get_indexer")
 
 
 def table_library(value: object) -> str | None:
@@ -41,12 +47,20 @@ def table_library(value: object) -> str | None:
     return next((root for root in roots if root in _TABLE_LIBRARIES), None)
 
 
-def _is_missing(value: object) -> bool:
-    return value is None or type(value).__name__ == "NAType"
+def decoded(column: Any) -> Any:
+    """A pyarrow dictionary column as a plain one. NumPy would read its nulls as a category."""
+    if table_library(column) == "pyarrow" and hasattr(getattr(column, "type", None), "index_type"):
+        return column.cast(column.type.value_type)
+    return column
+
+
+def is_missing(value: object) -> bool:
+    is_nan = isinstance(value, float) and math.isnan(value)
+    return value is None or is_nan or type(value).__name__ in ("NAType", "NaTType")
 
 
 def is_number_or_missing(value: object) -> bool:
-    return isinstance(value, Number | np.bool_) or _is_missing(value)
+    return isinstance(value, Number | np.bool_) or is_missing(value)
 
 
 def _objects_as_numbers(array: Array, name: str) -> Array:
@@ -55,7 +69,7 @@ def _objects_as_numbers(array: Array, name: str) -> Array:
         try:
             if isinstance(value, str | bytes | np.datetime64):
                 raise TypeError
-            numbers[position] = math.nan if _is_missing(value) else value
+            numbers[position] = math.nan if is_missing(value) else value
         except (TypeError, ValueError):
             place = ", column ".join(map(str, position[:2])) or "0"
             raise TypeError(
@@ -65,6 +79,8 @@ def _objects_as_numbers(array: Array, name: str) -> Array:
 
 
 def _array_to_tensor(array: Array, name: str) -> Tensor:
+    if type(array) is np.ndarray and array.dtype in _FLOATS and array.flags.carray:
+        return torch.from_numpy(array)
     if array.dtype.kind in "OSU":
         array = _objects_as_numbers(array, name)
     if array.dtype.kind not in "biuf":
@@ -92,10 +108,12 @@ def as_tensor(values: object, name: str) -> Tensor:
         return values
     if isinstance(values, np.ndarray):
         return _array_to_tensor(values, name)
+    if type(values) is float:
+        return torch.from_numpy(np.array(values))
     if is_pandas(values):
         return _array_to_tensor(_pandas_to_array(values), name)
     if hasattr(values, "__array__"):
-        return _array_to_tensor(np.asarray(values), name)
+        return _array_to_tensor(np.asarray(decoded(values)), name)
     try:
         if isinstance(values, list | tuple) and values and getattr(values[0], "shape", ()):
             return torch.stack([as_tensor(row, name) for row in values])
@@ -119,7 +137,8 @@ def to_numpy(values: Tensor) -> Array:
 def like(result: Tensor, original: object) -> object:
     """Return ``result`` in the kind of container that ``original`` came in."""
     if isinstance(original, Tensor):
-        return to_device(result, original.device)
+        is_there = result.device == original.device
+        return result if is_there else to_device(result, original.device)
     if isinstance(original, (int, float)) and result.dim() == 0:
         return result.item()
     array = to_numpy(result)
@@ -143,7 +162,7 @@ def as_column(array: Array, library: str | None, index: pd.Index | None) -> obje
     return array if library is None else sys.modules[library].chunked_array([array])
 
 
-def aligned(values: Beside, rows: object, name: str) -> Beside:
+def matched_to_rows(values: Beside, rows: object, name: str) -> Beside:
     """What is passed beside ``rows`` or their index, in their order. pandas goes by label."""
     own, wanted = index_of(values), rows if _is_index(rows) else index_of(rows)
     if own is None or wanted is None or len(own) != len(wanted) or own.equals(wanted):

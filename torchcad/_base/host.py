@@ -9,7 +9,10 @@ from .types import Array
 
 # The dtypes that the NumPy routes search in.
 SEARCHABLE = (torch.float32, torch.float64, torch.int64)
-_TYPE_CODES = {dtype: np.dtype(str(dtype).removeprefix("torch.")).str for dtype in SEARCHABLE}
+_TYPE_CODES = {
+    dtype: np.dtype(str(dtype).removeprefix("torch.")).str
+    for dtype in (*SEARCHABLE, torch.uint8, torch.int16, torch.int32)
+}
 
 
 def is_host(values: object) -> bool:
@@ -26,11 +29,11 @@ def is_host(values: object) -> bool:
 class _Memory:
     __slots__ = ("__array_interface__", "owner")
 
-    def __init__(self, values: Tensor) -> None:
+    def __init__(self, values: Tensor, owner: Tensor | None) -> None:
         strides = None
         if not values.is_contiguous():
             strides = tuple(step * values.element_size() for step in values.stride())
-        self.owner = values
+        self.owner = owner
         self.__array_interface__ = {
             "data": (values.data_ptr(), False),
             "shape": values.shape,
@@ -40,13 +43,18 @@ class _Memory:
         }
 
 
+def unowned_view(values: Tensor) -> Array:
+    """A CPU tensor's memory, which this does not keep alive. Check its address before each use."""
+    return np.asarray(_Memory(values, None))
+
+
 def array_view(values: Tensor) -> Array:
     """A CPU tensor's memory, for one call. ``.numpy()`` would forbid the caller to resize it."""
     if values.dtype not in _TYPE_CODES or values.is_neg():
         return values.numpy(force=True)
     if not values.data_ptr():
         return np.empty(values.shape, _TYPE_CODES[values.dtype])
-    return np.asarray(_Memory(values))
+    return np.asarray(_Memory(values, values))
 
 
 def host_array(values: Tensor) -> Array | None:

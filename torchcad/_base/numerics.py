@@ -34,6 +34,11 @@ def has_float64(device: torch.device) -> bool:
     return True
 
 
+def resolve_device(device: torch.device | str | int | None) -> torch.device | None:
+    """The device with its index, as its tensors report it."""
+    return None if device is None else torch.empty(0, dtype=torch.uint8, device=device).device
+
+
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64 if has_float64(device) else torch.float32
 

@@ -63,6 +63,7 @@ class _Undo:
         if kind is not None:
             with _COUNTING:
                 for used, use, number in reversed(self._taken):
-                    used[use] -= used[use] == number  # unless another thread has gone on since
+                    if used[use] == number:  # otherwise another thread has gone on since
+                        used[use] -= 1
         elif self._outer is not None:
             self._outer += self._taken

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import (
     TYPE_CHECKING,
     Any,
@@ -49,7 +49,7 @@ TieBreak = Literal["classical", "randomized"]
 
 Array: TypeAlias = NDArray[Any]
 Numbers: TypeAlias = Tensor | ArrayLike
-Groups: TypeAlias = Tensor | ArrayLike
+Groups: TypeAlias = Tensor | ArrayLike | Sequence[Hashable]
 Device: TypeAlias = torch.device | str | int | None
 FilePath: TypeAlias = str | os.PathLike[str]
 Record: TypeAlias = dict[str, Any]  # as files, JSON and scikit-learn's parameters give it

@@ -1,5 +1,6 @@
 """Tensors, arrays and lists of numbers."""
 
+import math
 from typing import cast
 
 import numpy as np
@@ -7,8 +8,7 @@ from torch import Tensor
 
 from .._base.containers import as_tensor, like
 from .._base.types import Array
-from .batches import Batch
-from .samples import RowLimit, Rows, sample_size
+from .samples import Rows
 from .schema import Schema
 
 
@@ -25,27 +25,20 @@ class ArrayRows(Rows):
             raise ValueError("x must have one row a sample, got a scalar")
         self.length, *shape = self.values.shape
         if self.length:
-            schema.see_shape(shape)
+            self.schema = schema.with_shape(shape)
 
     @property
     def width(self) -> int:
-        return sample_size(self.values)
+        return max(math.prod(self.values.shape[1:]), 1)
 
     def take(self, index: Tensor) -> Tensor:
         if isinstance(self.values, Tensor):
             return self.values[index.to(self.values.device)]
         return as_tensor(self.values[index.numpy()], "x")
 
-    def whole(self, limit: RowLimit) -> Batch | None:
-        if self.schema.packing != 0 or not 0 < self.length <= limit(self.width):
-            return None
-        batch = as_tensor(self.values, "x")
-        if batch.dtype != self.schema.dtype:
-            self._see_values(batch)
-        return batch
-
     def present(self, result: Tensor) -> object:
         return like(result, self.source)
 
     def _take_range(self, start: int, stop: int) -> Tensor:
-        return as_tensor(self.values[start:stop], "x")
+        is_whole = stop - start == self.length
+        return as_tensor(self.values if is_whole else self.values[start:stop], "x")

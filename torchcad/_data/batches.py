@@ -2,7 +2,9 @@
 
 import copy
 import dataclasses
+from collections import UserDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias, TypeGuard, cast
 
 import numpy as np
@@ -57,11 +59,31 @@ def map_columns(function: Callable[..., object], batch: Batch, *others: Any) -> 
     rest = [named_parts(other) or {} for other in others]
     mapped = {key: map_columns(function, parts[key], *(x[key] for x in rest)) for key in parts}
     if isinstance(batch, Mapping):
-        return mapped
+        return same_mapping(batch, mapped)
     record = copy.copy(batch)
     for name, value in mapped.items():
         object.__setattr__(record, str(name), value)
     return record
+
+
+def same_mapping(original: Any, entries: dict[Any, object]) -> object:
+    """``entries`` in the kind of mapping that ``original`` is, such as a tokenizer's."""
+    if type(original) is dict:
+        return entries
+    # A copy of any other class might share its entries with the original.
+    if (
+        isinstance(original, dict | UserDict)
+        and getattr(original, "__dict__", None) is not original
+    ):
+        twin = copy.copy(original)
+        for key, value in entries.items():
+            twin[key] = value
+        return twin
+    for arguments, keywords in (((entries,), {}), ((), entries)):
+        with suppress(TypeError, ValueError):
+            if (twin := type(original)(*arguments, **keywords)).keys() == entries.keys():
+                return twin
+    return entries
 
 
 def _columns(batch: Batch) -> Iterator[Column]:

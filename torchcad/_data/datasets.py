@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
 from .batches import Batch, batch_length
-from .loaders import holds_plain_tensors, similar_loader
+from .loaders import similar_loader
 from .samples import RowLimit, Rows
 from .schema import Schema
 
@@ -32,7 +32,6 @@ class DatasetRows(Rows):
         self.collate = default_collate if loader is None else loader.collate_fn
         self.has_fixed_shape = self.collate is default_collate
         self.length = len(self.rows)
-        self.may_draw = not (self.has_fixed_shape and holds_plain_tensors(dataset))
 
     def take(self, index: Tensor) -> Batch:
         subset = self._subset(index)

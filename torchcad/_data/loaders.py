@@ -8,8 +8,9 @@ from typing import Any, TypeVar, cast
 import torch
 from torch.utils import data
 
-from .._base.generators import OwnGenerator
+from .._base.generators import BorrowedGenerators
 from .._base.lightning_internals import unwrap_batch_sampler, unwrap_distributed_sampler
+from .._base.numerics import CPU
 from .batches import model_input
 
 Item = TypeVar("Item")
@@ -23,7 +24,7 @@ def is_indexed(loader: data.DataLoader[object]) -> bool:
 
 def _peek(sampler: Iterable[Item]) -> list[Item]:
     """What a sampler gives, without moving the global generator that it may draw from."""
-    with OwnGenerator(0):
+    with BorrowedGenerators(0, CPU):
         return list(sampler)
 
 
@@ -153,7 +154,7 @@ def doubt_of_order(loader: data.DataLoader[object]) -> str | None:
         return "Several workers interleave the batches of an IterableDataset, or repeat them"
     if not is_plain(loader) or loader.collate_fn is data.default_collate:
         return None
-    with OwnGenerator(0), suppress(Exception):  # it may refuse such a batch
+    with BorrowedGenerators(0, CPU), suppress(Exception):  # it may refuse such a batch
         first = data.Subset(loader.dataset, range(min(len(cast(Sized, loader.dataset)), 4)))
         rows = first.__getitems__(list(range(len(first))))
         forward, backward = (model_input(loader.collate_fn(x)) for x in (rows[:], rows[::-1]))

@@ -7,10 +7,11 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler
 
-from .._base.containers import as_tensor, is_pandas
+from .._base.containers import as_tensor, has_method, is_pandas
 from .._base.settings import plain
 from .._base.warnings import warn
 from .arrays import ArrayRows
+from .batches import batch_length, named_parts
 from .datasets import DatasetRows
 from .loaders import (
     check_keeps_order,
@@ -22,8 +23,8 @@ from .loaders import (
 )
 from .samples import Samples
 from .schema import Schema
-from .streams import Stream
-from .tables import is_table, read_table, table_of_one_row
+from .streams import LoadedRows, StreamedSamples
+from .tables import is_table, read_table, table_of, table_of_one_row
 from .untouched import SparseRows, TextRows, is_passed_text
 from .windows import WindowRows, Windows, windows
 
@@ -35,22 +36,24 @@ def _is_structured(sample: object) -> bool:
 
 def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
     """Wrap ``x``. With ``in_order``, results will be matched to its rows by position."""
-    if isinstance(x, Tensor):
+    if isinstance(x, Tensor) or (type(x) is np.ndarray and x.dtype.kind in "biuf"):
         return ArrayRows(x, schema)
     if isinstance(x, DataLoader) and in_order:
         check_keeps_order(x)
         if doubt := doubt_of_order(x):
             warn(f"{doubt}, so results do not follow the dataset's order. Keep the order.")
     if isinstance(x, DataLoader | IterableDataset):
-        stream = Stream(x, schema)
+        stream = StreamedSamples(x, schema)
         stream.keeps_order = in_order or not (isinstance(x, DataLoader) and reorders(x))
         stream.is_matched = in_order
         return stream
     if isinstance(x, Windows):
         return WindowRows(x, schema)
+    if isinstance(x, Mapping) and schema.columns is not None:
+        x = table_of(x, schema.library)
     if is_table(x):
         return read_table(x, schema)
-    if hasattr(x, "tocsr"):
+    if has_method(x, "tocsr"):
         return SparseRows(x, schema)
     if is_passed_text(x, schema):
         return TextRows(x, schema)
@@ -60,11 +63,13 @@ def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
         return DatasetRows(x, schema)
     if isinstance(x, list | tuple | int | float) or hasattr(x, "__array__"):
         return ArrayRows(x, schema)
+    if named_parts(x) is not None and batch_length(x) is not None:
+        return LoadedRows(x, schema, has_fixed_shape=False)  # one batch, as a loader gives it
     if hasattr(x, "__getitem__") and hasattr(x, "__len__") and not isinstance(x, str | Mapping):
         return DatasetRows(x, schema)
     raise TypeError(
-        "x must be a tensor, an array, a list, a table, a Dataset or a DataLoader, "
-        f"got {type(x).__name__}"
+        "x must be a tensor, an array, a list, a table, a Dataset, a DataLoader, or a mapping of "
+        f"tensors with one row a sample, got {type(x).__name__}"
     )
 
 
@@ -73,10 +78,12 @@ def _by_name(x: Any, schema: Schema) -> Tensor | None:
     if not (isinstance(x, list) and x and schema.columns is not None):
         return None
     first = x[0]
-    names = getattr(first, "_fields", None) or (first.keys() if hasattr(first, "keys") else None)
+    names = getattr(type(first), "_fields", None) or (
+        first.keys() if hasattr(first, "keys") else None
+    )
     if names is None or set(names) != set(schema.columns):
         return None
-    rows = (row._asdict() if hasattr(row, "_fields") else row for row in x)
+    rows = (row._asdict() if has_method(row, "_fields") else row for row in x)
     return as_tensor([[plain(row[name]) for name in schema.columns] for row in rows], "x")
 
 
@@ -102,14 +109,21 @@ def read_one_sample(sample: object, schema: Schema) -> Samples:
 
 
 def _as_batch(sample: object, schema: Schema) -> object:
+    if type(sample) is np.ndarray and sample.dtype.kind in "biuf" and sample.ndim:
+        is_batch = schema.shape is not None and sample.ndim == len(schema.shape) + 1
+        return sample if is_batch else sample[None]
     if not isinstance(sample, Tensor):
         if len(schema.shape or ()) == 2 and is_table(sample):  # one window of a table
             return windows(cast(Tensor, sample), len(cast(Sized, sample)))
-        if is_table(sample) or hasattr(sample, "tocsr") or isinstance(sample, Windows):
+        if is_table(sample) or has_method(sample, "tocsr") or isinstance(sample, Windows):
             return sample
         if schema.columns is not None and (isinstance(sample, Mapping) or is_pandas(sample)):
             return table_of_one_row(dict(cast("Mapping[Hashable, object]", sample)), schema)
-        if _is_structured(sample) or hasattr(sample, "_fields") or is_passed_text([sample], schema):
+        if (
+            _is_structured(sample)
+            or has_method(sample, "_fields")
+            or is_passed_text([sample], schema)
+        ):
             return sample[None] if isinstance(sample, np.ndarray) else [sample]
     values = as_tensor(sample, "sample")
     if schema.shape is not None and values.dim() == len(schema.shape) + 1:

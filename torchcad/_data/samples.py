@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._base.containers import Beside, aligned, as_tensor, index_of
+from .._base.containers import Beside, as_tensor, index_of, matched_to_rows
 from .._base.settings import plain
-from .._base.warnings import warn
-from .batches import Batch, batch_length, find_input
+from .batches import Batch, find_input
 from .schema import Schema
 
 if TYPE_CHECKING:
@@ -32,14 +31,12 @@ class Samples(ABC):
 
     length: int | None = None
     has_fixed_shape = True
-    runs_user_code = False  # a dataset's or loader's, which may be slow
-    may_draw = False  # whether that code may draw random numbers for each batch
+    runs_user_code = False  # a dataset's or loader's, which may be slow or draw random numbers
     has_true_numbers = True  # if not, ``numbers`` only stand in for text or sparse rows
     keeps_order = True  # whether batches come in an order that the caller knows
-    has_warned = False  # of a likely mistake; one such warning is enough
-    _count: int | None = None
 
     def __init__(self, source: object, schema: Schema) -> None:
+        """``schema`` is the fitted one, completed by what the container tells of itself."""
         self.source, self.schema = source, schema
 
     @abstractmethod
@@ -50,23 +47,11 @@ class Samples(ABC):
         """The same samples with random access. ``in_order`` numbers them as they are read."""
 
     def batches(self, limit: RowLimit) -> Iterator[Batch]:
-        count = 0
-        for position, batch in enumerate(self._read(limit)):
-            # A schema that is still learning looks again now and then, as rows may be sorted.
-            if position == 0 or not (self.schema.is_frozen or position & (position + 1)):
-                self._see_values(batch)
-            count += batch_length(batch) or 0
-            yield self.schema.conform(batch, has_fixed_shape=self.has_fixed_shape)
-        if self._count not in (None, count):
-            raise ValueError(
-                f"x had to be read twice, but gave {self._count} samples and then {count}. "
-                "Pass data that can be read again."
-            )
-        self._count = count
+        return map(self.schema.conform, self._read(limit))
 
-    def whole(self, limit: RowLimit) -> Batch | None:
-        """All samples as one batch, if they are at hand and few enough."""
-        return None
+    def is_quick(self, limit: RowLimit) -> bool:
+        """Whether all samples are at hand, and fit in one batch."""
+        return False
 
     def collated(self) -> Rows | None:
         """The same samples by index, if the caller's own function joins them into batches."""
@@ -83,16 +68,11 @@ class Samples(ABC):
 
     def beside(self, values: Beside, name: str) -> Beside:
         """What was passed beside the rows, in their order."""
-        return aligned(values, self.index, name)
+        return matched_to_rows(values, self.index, name)
 
     def present(self, result: Tensor) -> object:
         """``result`` in the container that the caller expects for this input."""
         return result
-
-    def _see_values(self, batch: Batch) -> None:
-        if not self.has_warned and (mismatch := self.schema.see_values(batch)):
-            self.has_warned = True
-            warn(mismatch)
 
 
 class Rows(Samples):
@@ -120,6 +100,9 @@ class Rows(Samples):
     def indexed(self, *, in_order: bool = False) -> Rows:
         return self
 
+    def is_quick(self, limit: RowLimit) -> bool:
+        return not self.runs_user_code and (self.length <= 1 or self.length <= limit(self.width))
+
     def subset(self, index: Tensor) -> Rows:
         return _Selection(self, index)
 
@@ -137,7 +120,7 @@ class Rows(Samples):
 
     def _read(self, limit: RowLimit) -> Iterator[Batch]:
         if self.length:
-            size = limit(self.width)
+            size = limit(self.width) if self.length > 1 else 1
             for start in range(0, self.length, size):
                 yield self._take_range(start, min(start + size, self.length))
 
@@ -147,7 +130,6 @@ class _Selection(Rows):
         super().__init__(None, rows.schema)
         self.rows, self.chosen, self.length = rows, index, len(index)
         self.has_fixed_shape, self.runs_user_code = rows.has_fixed_shape, rows.runs_user_code
-        self.may_draw = rows.may_draw
 
     def take(self, index: Tensor) -> Batch:
         return self.rows.take(self.chosen[index])

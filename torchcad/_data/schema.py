@@ -1,45 +1,61 @@
 """What the calibration samples looked like, so that test samples can be held to it."""
 
-import math
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Literal, cast
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.containers import as_tensor
+from .._base.types import Record
 from .batches import Batch, find_input, input_key
 
 # "text" is a flat sequence of strings, and "mixed" any rows that hold more than numbers.
 Untouched = Literal["tables", "text", "mixed", "sparse"]
 
-_SCALE_ROWS = 256
-_FEW_ROWS = 8  # so few may all be anomalies, which says nothing of their scale
-_SCALE_RATIO = 20
+_SCALE_ROWS = 256  # of a batch, which are enough to tell its scale
 
 
-@dataclass
+@dataclass(frozen=True)
 class Schema:
-    """Learns from the batches it sees until it is frozen, and checks them from then on."""
+    """Whatever is None is not known, and is not checked."""
 
     columns: list[Hashable] | None = None
     shape: list[int | None] | None = None  # of one sample; None where the size varied
-    # How the input was packed: 0 for bare, a tuple's length, or a dict's key. None if unknown.
+    seen_shape: list[int] | None = None  # one that occurred, also where the shape is not checked
+    # How the input was packed: 0 for bare, a tuple's length, or a dict's key.
     packing: int | str | None = None
-    is_frozen: bool = False
     untouched: tuple[Untouched, ...] = ()  # the inputs that the model gets as they are
     library: str | None = None  # of the tables that it gets
     dtype: torch.dtype | None = None
     scales: tuple[float, float] | None = None  # the range of typical samples' largest magnitudes
+    value_range: tuple[float, float] | None = None  # the lowest and the highest value seen
     training_hashes: Tensor | None = None  # of a sample of the training rows
     training_share: float = 1.0  # the share of the training rows in that sample
 
+    def to_record(self) -> Record:
+        """These names are part of the saved format."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def from_record(cls, record: Record) -> Schema:
+        return cls(**{name: value for name, value in record.items() if name != "is_frozen"})
+
+    def with_columns(self, names: list[Hashable]) -> Schema:
+        return replace(self, columns=names) if self.columns is None else self
+
+    def with_shape(self, shape: Sequence[int]) -> Schema:
+        if self.shape is None:
+            return replace(self, shape=list(shape))
+        self.check_shape(shape)
+        return self
+
     def column_order(self, names: list[Hashable]) -> list[int] | None:
         """Where each fitted column is among ``names``; None if they are in order."""
-        if self.columns is None and not self.is_frozen:
-            self.columns = names
         if self.columns is None or names == self.columns:
             return None
         positions, known = {name: at for at, name in enumerate(names)}, set(self.columns)
@@ -52,73 +68,97 @@ class Schema:
             )
         return [positions[name] for name in self.columns]
 
-    def conform(self, batch: Batch, *, has_fixed_shape: bool) -> Batch:
-        values = find_input(batch)
-        if values is None:
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if self.shape not in (None, list(shape)) and _common_shape(self.shape, shape) != self.shape:
+            raise _other_shape(self.shape, shape)
+
+    def conform(self, batch: Batch) -> Batch:
+        """Check a batch's shape, and pack it as the calibration's batches were."""
+        if (values := find_input(batch)) is None:
             return batch
-        if has_fixed_shape or self.is_frozen:
-            self.see_shape(list(values.shape[1:]))
-        is_bare = isinstance(batch, Tensor | np.ndarray)
-        if self.packing is None and not self.is_frozen:
-            if is_bare or isinstance(batch, list | tuple):
-                self.packing = len(batch) if isinstance(batch, list | tuple) else 0
-            elif isinstance(batch, dict) and isinstance(key := input_key(batch), str):
-                self.packing = key
-        # A score function written for `x, y = batch` should serve a plain tensor too, and back.
-        if self.packing == 0:
-            return values
-        if not is_bare or self.packing is None:
+        self.check_shape(values.shape[1:])
+        return values if self.packing == 0 else self.packed(batch)
+
+    def packed(self, batch: Batch, label: Tensor | None = None) -> Batch:
+        """A score that was written for ``x, y = batch`` should serve a plain tensor too."""
+        if not isinstance(batch, Tensor | np.ndarray) or not self.packing:
             return batch
         if isinstance(self.packing, str):
             return {self.packing: batch}
-        return [batch, *[None] * (self.packing - 1)]
-
-    def see_shape(self, shape: list[int]) -> None:
-        if shape == self.shape:
-            return
-        if self.shape is None:
-            self.shape = None if self.is_frozen else list(shape)
-            return
-        if len(shape) == len(self.shape):
-            agreed = [a if a == b else None for a, b in zip(self.shape, shape, strict=True)]
-            if not self.is_frozen or agreed == self.shape:
-                self.shape = agreed
-                return
-        raise ValueError(
-            f"x must have the features of the calibration samples, shape {tuple(self.shape)} "
-            f"each, got samples of shape {tuple(shape)}"
-        )
-
-    def see_values(self, batch: Batch) -> str | None:
-        """Learn the dtype and scale. Once they are known, say if ``batch`` differs in both."""
-        if (found := find_input(batch)) is None or (self.is_frozen and found.dtype == self.dtype):
-            return None
-        if isinstance(found, np.ndarray) and found.dtype.kind not in "biuf":
-            return None
-        values = as_tensor(found[:: max(len(found) // _SCALE_ROWS, 1)], "x")
-        if values.numel() == 0 or values.is_complex() or values.layout != torch.strided:
-            return None
-        if not self.is_frozen:
-            (low, _, high), known = _scales(values), self.scales or (math.inf, 0.0)
-            self.dtype, self.scales = values.dtype, (min(low, known[0]), max(high, known[1]))
-        is_telling = len(values) >= _FEW_ROWS or torch.uint8 in (values.dtype, self.dtype)
-        if values.dtype == self.dtype or not is_telling or self.scales is None:
-            return None
-        (low, high), scale = self.scales, _scales(values)[1]
-        if not (scale > _SCALE_RATIO * high > 0 or 0 < scale < low / _SCALE_RATIO):
-            return None
-        return (
-            f"x has dtype {values.dtype} and values up to about {scale:.2g}, but the calibration "
-            f"samples had {self.dtype} and values up to about {high:.2g}. Their scores are "
-            "not comparable. Apply the same conversion and scaling, such as x / 255, to both."
-        ).replace("torch.", "")
+        return [batch, *[label] * (self.packing - 1)]
 
 
-def _scales(values: Tensor) -> list[float]:
-    """The low, middle and high ones among the samples' largest magnitudes."""
-    sizes = values.detach().float().reshape(len(values), -1).abs().amax(1).sort().values
-    margin = len(sizes) // 10
-    return cast(
-        "list[float]",
-        torch.stack([sizes[margin], sizes[len(sizes) // 2], sizes[-1 - margin]]).tolist(),
+def _common_shape(known: list[int | None] | None, shape: Sequence[int]) -> list[int | None]:
+    if known is None:
+        return list(shape)
+    if len(shape) != len(known):
+        raise _other_shape(known, shape)
+    return [a if a == b else None for a, b in zip(known, shape, strict=True)]
+
+
+def _other_shape(known: list[int | None] | None, shape: Sequence[int]) -> ValueError:
+    return ValueError(
+        f"x must have the features of the calibration samples, shape {tuple(known or ())} "
+        f"each, got samples of shape {tuple(shape)}"
     )
+
+
+def _packing_of(batch: Batch) -> int | str | None:
+    if isinstance(batch, Tensor | np.ndarray):
+        return 0
+    if isinstance(batch, list | tuple):
+        return len(batch)
+    return key if isinstance(batch, dict) and isinstance(key := input_key(batch), str) else None
+
+
+def some_values(batch: Batch) -> Tensor | None:
+    """Evenly spaced rows of a batch's input, if that holds real numbers."""
+    found = find_input(batch)
+    if found is None or (isinstance(found, np.ndarray) and found.dtype.kind not in "biuf"):
+        return None
+    if isinstance(found, Tensor) and (found.is_complex() or found.layout != torch.strided):
+        return None
+    values = as_tensor(found[:: max(len(found) // _SCALE_ROWS, 1)], "x").detach()
+    return values if values.numel() else None
+
+
+def scales_of(values: Tensor) -> Tensor:
+    """The first, the fifth and the ninth decile of the samples' largest magnitudes."""
+    sizes = values.float().reshape(len(values), -1).abs().amax(1).sort().values
+    margin = len(sizes) // 10
+    return torch.stack([sizes[margin], sizes[len(sizes) // 2], sizes[-1 - margin]])
+
+
+class SchemaLearner:
+    """Observes calibration batches, and completes the schema that their container gave."""
+
+    def __init__(self, schema: Schema, has_fixed_shape: bool) -> None:
+        self._given, self._has_fixed_shape = schema, has_fixed_shape
+        self._shape, self._packing, self._dtype = schema.shape, schema.packing, schema.dtype
+        self._summaries: list[Tensor] = []
+        self._seen_shape: list[int] | None = None
+        self._n_batches = 0
+
+    def observe(self, batch: Batch, scores: Tensor | None = None) -> None:
+        if (found := find_input(batch)) is None:
+            return
+        if self._has_fixed_shape:
+            self._shape = _common_shape(self._shape, found.shape[1:])
+        if self._packing is None:
+            self._packing = _packing_of(batch)
+        self._seen_shape = list(found.shape[1:])
+        self._n_batches += 1
+        # Batches 1, 2, 4, 8 and so on, since rows may be sorted.
+        if self._n_batches.bit_count() == 1 and (values := some_values(batch)) is not None:
+            ends = torch.stack(values.float().aminmax())
+            self._summaries.append(torch.cat([scales_of(values), ends]))
+            self._dtype = values.dtype
+
+    def schema(self) -> Schema:
+        schema = replace(self._given, shape=self._shape, packing=self._packing, dtype=self._dtype)
+        schema = replace(schema, seen_shape=self._seen_shape)
+        if not self._summaries:
+            return schema
+        small, _, large, lowest, highest = torch.stack(self._summaries).T.tolist()
+        scales, value_range = (min(small), max(large)), (min(lowest), max(highest))
+        return replace(schema, scales=scales, value_range=value_range)

@@ -18,14 +18,14 @@ from torch.utils.data import (
 from .._base.warnings import warn
 from .batches import Batch, batch_length, concatenate, map_columns, own_copy, take_rows
 from .datasets import DatasetRows
-from .loaders import distinct_rows, drawn_rows, holds_plain_tensors, is_plain, reorders, row_sampler
+from .loaders import distinct_rows, drawn_rows, is_plain, reorders, row_sampler
 from .samples import RowLimit, Rows, Samples, sample_size
 from .schema import Schema
 
 _MAX_COLLATED_ROWS = 1024
 
 
-class Stream(Samples):
+class StreamedSamples(Samples):
     """A loader or an ``IterableDataset``, read in its own order."""
 
     runs_user_code = True
@@ -38,13 +38,23 @@ class Stream(Samples):
         self.loader = source if isinstance(source, DataLoader) else None
         self.iterable, self.every = source, every
         self.has_fixed_shape = self.loader is None or self.loader.collate_fn is default_collate
-        self.may_draw = True
-        if self.loader is not None and is_plain(self.loader) and self.has_fixed_shape:
-            self.may_draw = not holds_plain_tensors(self.loader.dataset)
+        self._count: int | None = None
 
     def batches(self, limit: RowLimit) -> Iterator[Batch]:
-        yield from super().batches(limit)
-        loader, count = self.loader, self._count
+        count = 0
+        for batch in super().batches(limit):
+            count += batch_length(batch) or 0
+            yield batch
+        if self._count not in (None, count):
+            raise ValueError(
+                f"x had to be read twice, but gave {self._count} samples and then {count}. "
+                "Pass data that can be read again."
+            )
+        self._count = count
+        self._warn_of_other_count(count)
+
+    def _warn_of_other_count(self, count: int) -> None:
+        loader = self.loader
         if self.has_fixed_shape or loader is None or not (self.is_matched and is_plain(loader)):
             return
         expected = len(sampler) if isinstance(sampler := row_sampler(loader), Sized) else 0
@@ -78,7 +88,7 @@ class Stream(Samples):
                 "x is a stream, which fit must hold in memory to split it, but its batches differ "
                 f"in shape ({error}). Pass a DataLoader over a dataset with an index."
             ) from error
-        rows = _LoadedRows(joined, self.schema, self.loader)
+        rows = LoadedRows(joined, self.schema, self.loader)
         rows.keeps_order = self.keeps_order
         return rows
 
@@ -107,14 +117,22 @@ class Stream(Samples):
     def shard(self, rank: int, n_ranks: int) -> Samples:
         if self._by_index(False) is not None:
             return super().shard(rank, n_ranks)
-        return Stream(self.iterable, self.schema, slice(rank, None, n_ranks))
+        return StreamedSamples(self.iterable, self.schema, slice(rank, None, n_ranks))
 
 
-class _LoadedRows(Rows):
-    """A stream's batches, joined into one."""
+class LoadedRows(Rows):
+    """One batch in memory: the caller's own, or all those of a stream joined."""
 
-    def __init__(self, batch: Batch, schema: Schema, loader: DataLoader[object] | None) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        schema: Schema,
+        loader: DataLoader[object] | None = None,
+        *,
+        has_fixed_shape: bool = True,
+    ) -> None:
         super().__init__(batch, schema)
+        self.has_fixed_shape = has_fixed_shape
         self.length, self.loader = batch_length(batch) or 0, loader
 
     def take(self, index: Tensor) -> Batch:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Callable, Hashable, Mapping, Sized
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
+from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from importlib.util import find_spec
@@ -17,6 +18,8 @@ from torch import Tensor
 
 from .._base.containers import (
     as_tensor,
+    decoded,
+    has_method,
     index_of,
     is_number_or_missing,
     is_pandas,
@@ -40,10 +43,12 @@ def is_table(x: object) -> bool:
 
 
 def _wrapped(source: Any) -> Table:
-    if hasattr(source, "collect"):
+    if has_method(source, "collect"):
         raise TypeError("x must hold its rows, got a lazy table. Pass x.collect().")
-    if type(source).__name__ == "RecordBatch":
-        source = sys.modules["pyarrow"].Table.from_batches([source])
+    if table_library(source) == "pyarrow":
+        source = sys.modules["pyarrow"].table(
+            list(map(decoded, source.columns)), source.schema.names
+        )
     return cast("Table", nw.from_native(source, eager_only=True))
 
 
@@ -52,7 +57,24 @@ def column_names(source: object) -> list[Hashable]:
     return list(source.columns if is_pandas(source) else _wrapped(source).columns)
 
 
+def stored_index_names(source: Any) -> list[str]:
+    """The columns in which a pandas index has come along, through Arrow or a Parquet file."""
+    if is_pandas(source):
+        return []
+    names = _wrapped(source).columns
+    metadata = getattr(source.schema, "pandas_metadata", None) or {}
+    listed = metadata.get("index_columns", [])
+    return [name for name in names if name in listed or name.startswith("__index_level_")]
+
+
+def without_stored_index(source: object, fitted: Sequence[Hashable] | None = None) -> object:
+    """An index is no feature, unless it is one of the ``fitted`` columns."""
+    names = [name for name in stored_index_names(source) if name not in (fitted or ())]
+    return _wrapped(source).drop(names).to_native() if names else source
+
+
 def in_fitted_order(source: object, schema: Schema) -> object:
+    source = without_stored_index(source, schema.columns)
     order = schema.column_order(column_names(source))
     return source if order is None else _wrapped(source)[:, order].to_native()
 
@@ -91,7 +113,7 @@ class _PassedTable(PassedRows):
     def __init__(self, source: object, table: object, schema: Schema) -> None:
         super().__init__(source, schema)
         self.table, self.length = table, len(cast(Sized, table))
-        schema.see_shape([self.width])
+        self.schema = schema.with_shape([self.width])
 
     @cached_property
     def width(self) -> int:
@@ -126,12 +148,20 @@ class _PassedTable(PassedRows):
         return as_tensor(table_values(self._select(index.numpy())), "x")
 
 
+def _library_of(table: object) -> str | None:
+    return "pandas" if is_pandas(table) else table_library(table)
+
+
+def _pipeline_library(table: object) -> str | None:
+    own = _library_of(table)
+    if own != "pyarrow":  # scikit-learn does not read all of its tables
+        return own
+    return next((name for name in ("pandas", "polars") if find_spec(name)), own)
+
+
 def _for_pipeline(table: object, schema: Schema) -> object:
     """The table as it is, in the library that the pipeline was fitted with."""
-    own = "pandas" if is_pandas(table) else table_library(table)
-    if schema.library is None:  # scikit-learn does not read all of pyarrow's tables
-        is_other = own == "pyarrow"
-        schema.library = next((x for x in ("pandas", "polars") if is_other and find_spec(x)), own)
+    own = _library_of(table)
     if own != schema.library:
         wrapped = _wrapped(table)
         if find_spec("pyarrow"):
@@ -152,8 +182,11 @@ def _for_pipeline(table: object, schema: Schema) -> object:
 
 def read_table(source: object, schema: Schema) -> Rows:
     table = in_fitted_order(source, schema)
-    is_wanted = "tables" in schema.untouched and schema.columns is not None
+    # A pipeline that was fitted on an array goes on getting arrays.
+    is_wanted = "tables" in schema.untouched and (schema.columns is not None or not schema.shape)
+    schema = schema.with_columns(column_names(table))
     if is_wanted or ("mixed" in schema.untouched and _other_columns(table)):
+        schema = replace(schema, library=schema.library or _pipeline_library(table))
         return _PassedTable(source, _for_pipeline(table, schema), schema)
     return ArrayRows(source, schema, table_values(table))
 

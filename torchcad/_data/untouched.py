@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.containers import as_tensor, is_number_or_missing, like, table_library
+from .._base.containers import as_tensor, decoded, is_number_or_missing, like, table_library
 from .._base.types import Array
 from .batches import Batch, UntouchedRows
 from .samples import Rows, describe_cell
@@ -52,7 +52,7 @@ class TextRows(PassedRows):
         super().__init__(source, schema)
         self.length, self.entries = len(source), source
         if table_library(source):
-            self.entries = np.asarray(source).tolist()
+            self.entries = np.asarray(decoded(source)).tolist()
 
     def numbers(self, index: Tensor) -> Tensor:
         texts = (repr(x).encode() for x in cast("Iterable[object]", self._select(index.numpy())))
@@ -75,7 +75,7 @@ class SparseRows(PassedRows):
         super().__init__(source, schema)
         self.matrix, self.length = source.tocsr(), source.shape[0]
         self.is_passed = "sparse" in schema.untouched
-        schema.see_shape(list(source.shape[1:]))
+        self.schema = schema.with_shape(source.shape[1:])
 
     @property
     def width(self) -> int:

@@ -14,9 +14,8 @@ from .._base.checks import check_integer
 from .._base.containers import as_column, as_tensor, index_of, is_pandas, table_library, to_numpy
 from .._base.types import Array, ArrayInput
 from .arrays import ArrayRows
-from .samples import RowLimit
 from .schema import Schema
-from .tables import column_names, is_table, table_values
+from .tables import column_names, is_table, table_values, without_stored_index
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,6 +83,7 @@ def windows(series: object, length: int, stride: int = 1) -> object:
         [[0, 1, 2], [1, 2, 3], [2, 3, 4]]
     """
     length, stride = check_integer(length, "length"), check_integer(stride, "stride")
+    series = without_stored_index(series) if is_table(series) else series
     values = _values(series)
     if values.ndim == 0 or len(values) < length:
         steps = len(values) if values.ndim else "a scalar"
@@ -113,6 +113,7 @@ class WindowRows(ArrayRows):
     def __init__(self, source: Windows, schema: Schema) -> None:
         self.windows = source
         self.order = None if source.columns is None else schema.column_order(source.columns)
+        schema = schema if source.columns is None else schema.with_columns(source.columns)
         super().__init__(source, schema, source.values)
 
     @property
@@ -121,9 +122,6 @@ class WindowRows(ArrayRows):
 
     def take(self, index: Tensor) -> Tensor:
         return self._reordered(super().take(index))
-
-    def whole(self, limit: RowLimit) -> None:
-        return None
 
     def present(self, result: Tensor) -> object:
         return as_column(to_numpy(result), self.windows.library, self.index)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._base.settings import Settings
 from .._base.types import Record
+from .._base.values import as_builtin, put_together, take_apart
 from .._run.modules import trainable_copy
 from ..adapters import ReconstructionError
 from ..adapters._libraries import is_estimator
@@ -21,8 +22,8 @@ from .modules import (
     set_attributes,
     shares_weights,
     uncompiled,
+    with_names_of,
 )
-from .values import as_builtin, put_together, take_apart
 
 Parts: TypeAlias = Mapping[str, Callable[..., object]]  # the classes that are stored by name
 SUPPLIED = ("score", "error", "train", "features", "fn", "datamodule")
@@ -123,7 +124,7 @@ class Decoder:
     """The inverse. The caller's modules change only in :meth:`weights_loaded`."""
 
     def __init__(self, parts: Parts, modules: list[Record], supplied: Record, trust: bool) -> None:
-        self._parts, self._saved, self._trust = parts, modules, trust
+        self._parts, self._saved, self._trust = parts, list(modules), trust
         self._supplied = {name: value for name, value in supplied.items() if value is not None}
         self._used: set[str] = set()
         self._accepted: set[str] = set()  # keywords that are neither needed nor a mistake
@@ -197,6 +198,7 @@ class Decoder:
             keyword = self._saved[position]["keyword"]
             is_first = keyword not in self._used
             module = self._take(keyword)
+            self._saved[position] = with_names_of(module, self._saved[position])
             check_matches(module, self._saved[position], keyword)
             # features=net.encoder beside module=net: each has its own saved weights.
             taken = (self._modules[other] for other in self._callers_own)

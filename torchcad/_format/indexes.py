@@ -1,37 +1,13 @@
-"""A pandas index as tensors and plain values."""
+"""A pandas index as release 0.2 stored it."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
-
-import numpy as np
-import torch
+from typing import TYPE_CHECKING
 
 from .._base.types import Record
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def index_record(index: pd.Index) -> Record:
-    """Labels of other kinds than numbers, strings and times come back as their text."""
-    if index.nlevels > 1:
-        return {"levels": [index_record(index.get_level_values(x)) for x in range(index.nlevels)]}
-    record: Record = {"name": index.name if isinstance(index.name, str | int) else None}
-    zone = getattr(index, "tz", None)
-    array = (index if zone is None else cast("pd.DatetimeIndex", index).tz_convert(None)).to_numpy()
-    if array.dtype.kind in "mM":
-        values = torch.tensor(array.view(np.int64))
-        return record | {"values": values, "times": str(array.dtype), "zone": zone and str(zone)}
-    if array.dtype.kind in "if":
-        return record | {"values": torch.tensor(array)}
-    if index.inferred_type == "date":
-        return record | {
-            "values": torch.tensor(array.astype("M8[D]").view(np.int64)),
-            "dates": True,
-        }
-    labels = [x if isinstance(x, str | int | float) else str(x) for x in index.tolist()]
-    return record | {"values": labels, "period": getattr(index, "freqstr", None)}
 
 
 def index_from(record: Record) -> pd.Index:

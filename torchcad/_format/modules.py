@@ -4,6 +4,7 @@ import copy
 from collections import defaultdict
 from contextlib import ExitStack, suppress
 from functools import reduce
+from typing import cast
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from .._run.modules import module_device
 from .files import loads_safely
 
 _NO_EFFECT_ON_SCORES = ("Dropout", "Identity", "Loss")
+# What DataParallel, DDP and activation checkpointing call the module inside them.
+_WRAPPER_NAMES = ("module", "_checkpoint_wrapped_module")
 
 
 def uncompiled(module: nn.Module) -> nn.Module:
@@ -24,6 +27,38 @@ def uncompiled(module: nn.Module) -> nn.Module:
 
 def plain_name(name: str) -> str:
     return name.replace("_orig_mod.", "").replace("._orig_mod", "")
+
+
+def _unwrapped_name(name: str) -> str:
+    return ".".join(part for part in name.split(".") if part not in _WRAPPER_NAMES)
+
+
+def with_names_of(module: nn.Module, saved: Record) -> Record:
+    """``saved`` under this module's names, if only one of the two is in a wrapper such as DDP."""
+    if not isinstance(module, nn.Module):
+        return saved
+    paths = [plain_name(x) for x, _ in uncompiled(module).named_modules(remove_duplicate=False)]
+    if set(saved["weights"]) <= set(_state(module)) and set(saved["layers"]) <= set(paths):
+        return saved
+    innermost = {_unwrapped_name(path): path for path in paths}
+
+    def own_path(path: str) -> str:
+        return innermost.get(_unwrapped_name(path), path)
+
+    def own_name(name: str) -> str:
+        path, _, leaf = name.rpartition(".")
+        return f"{own_path(path)}.{leaf}".lstrip(".")
+
+    def renamed(entries: Record) -> Record:
+        return {own_name(name): value for name, value in entries.items()}
+
+    return saved | {
+        "weights": renamed(saved["weights"]),
+        "layers": {own_path(path): kind for path, kind in saved["layers"].items()},
+        "lazy": [own_name(name) for name in saved.get("lazy", ())],
+        "non_persistent": renamed(saved.get("non_persistent", {})),
+        "attributes": {"dict": renamed(saved.get("attributes", {}).get("dict", {}))},
+    }
 
 
 def _layers(module: nn.Module) -> dict[str, str]:
@@ -193,23 +228,24 @@ def _load_buffers(module: nn.Module, saved: Record) -> None:
         setattr(*_owner(module, name), None)  # only when a failed load is undone
 
 
-def learned_attributes(module: nn.Module, names: list[str], template: nn.Module | None) -> Record:
-    """Of the plain attributes ``names``: the arrays, and the numbers that training has set."""
+def plain_attributes(module: nn.Module, template: nn.Module | None) -> Record:
+    """Outside the ``state_dict``: tensors, arrays, and numbers that differ from ``template``."""
     found = {}
-    for name in names:
-        value = _attribute(module, name)
-        is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
-        is_learned = isinstance(value, int | float | np.number) and (
-            template is not None and repr(value) != repr(_attribute(template, name))
-        )
-        if is_array or is_learned or type(value) is Tensor:
-            found[plain_name(name)] = value
+    for path, part in module.named_modules():
+        for own_name, value in vars(part).items():
+            name = plain_name(f"{path}.{own_name}".lstrip("."))
+            is_array = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
+            is_number = isinstance(value, int | float | np.number) and own_name != "training"
+            is_learned = is_number and template is not None
+            is_learned = is_learned and repr(value) != repr(_attribute(template, name))
+            if is_array or is_learned or type(value) is Tensor:
+                found[name] = value
     return found
 
 
-def _attribute(module: nn.Module, name: str) -> object:
+def _attribute(module: nn.Module | None, name: str) -> object:
     try:
-        owner, own_name = _owner(module, plain_name(name))
+        owner, own_name = _owner(cast(nn.Module, module), name)
     except AttributeError:
         return None
     return vars(owner).get(own_name) if isinstance(owner, nn.Module) else None

@@ -3,22 +3,13 @@
 import io
 import os
 import shutil
-import sys
-import time
-import uuid
+import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 from .._base.types import FilePath
-
-if sys.platform != "win32":
-    import fcntl
-
-_TEMPORARY = ".torchcad-{}.tmp"
-_ATTEMPTS = 5
-_ABANDONED_SECONDS = 3600
 
 
 def is_url(path: FilePath) -> bool:
@@ -61,53 +52,13 @@ def replace(path: FilePath, write: Callable[[IO[bytes]], None]) -> None:
         return
     target = local_path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    _remove_abandoned(target.parent)
-    if not any(_try_replacing(target, write) for _ in range(_ATTEMPTS)):
-        raise OSError(f"could not write {path}: something keeps deleting the temporary file")
-
-
-def _try_replacing(target: Path, write: Callable[[IO[bytes]], None]) -> bool:
-    """False if another save took the temporary file for litter, before it was locked."""
-    temporary = target.with_name(_TEMPORARY.format(uuid.uuid4().hex))
-    try:
-        with temporary.open("xb") as file:
-            with suppress(OSError):
-                _lock(file)
+    # In a folder, since a temporary file of its own would be readable by its owner alone.
+    with tempfile.TemporaryDirectory(".tmp", ".torchcad-", target.parent) as folder:
+        temporary = Path(folder, "file")
+        with temporary.open("wb") as file:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-            if sys.platform == "win32":  # which cannot rename an open file
-                file.close()
-            try:
-                if target.is_file():
-                    shutil.copymode(target, temporary)
-                os.replace(temporary, target)
-            except FileNotFoundError:
-                return False
-        return True
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def _lock(file: IO[bytes]) -> None:
-    """Mark a file as being written. The system lifts the mark however the process ends."""
-    if sys.platform != "win32":  # there an open file cannot be deleted, which does the same
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-def _remove_abandoned(folder: Path) -> None:
-    for path in folder.glob(_TEMPORARY.format("*")):
-        with suppress(OSError):
-            if _is_abandoned(path):
-                path.unlink()
-
-
-def _is_abandoned(path: Path) -> bool:
-    with path.open("r+b" if os.access(path, os.W_OK) else "rb") as file:  # NFS locks need writing
-        try:
-            _lock(file)
-        except BlockingIOError:
-            return False
-        except OSError:  # a file system without locks
-            return time.time() - path.stat().st_mtime > _ABANDONED_SECONDS
-    return True
+        if target.is_file():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)

@@ -1,7 +1,7 @@
 """p-values and Benjamini-Hochberg on flat NumPy arrays, where a score's rank decides all."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,15 @@ _WORTH_A_HISTOGRAM = 1024  # fewer values are sorted sooner
 _CACHED_RANKS = 2**16  # beyond this, a division is cheaper than a look-up
 _PASS_BLOCK = 2**18  # for passes that do little with each score
 _MARGIN = 1 + 1e-9  # makes a first cut sure to keep all that the exact comparison would
+
+
+class FoundNaN(Exception):
+    """The general route has the error for it, or lets it pass if values are not checked."""
+
+
+def _refuse_nan(flat: Array) -> None:
+    if has_nan(flat):
+        raise FoundNaN
 
 
 def largest_passing(needs: Array) -> int:
@@ -33,15 +42,15 @@ def step_up_array(p_values: Array, factor: float) -> Array:
     if most > BLOCK:  # BH selects no more than these, which rules most of them out in turn
         most = int(np.count_nonzero(p_values <= most / factor * _MARGIN))
     (index,) = (p_values <= most / factor * _MARGIN).nonzero()
-    return _mask(len(p_values), index, np.multiply(p_values[index], factor, dtype=np.float64))[0]
+    return _mask(len(p_values), index, np.multiply(p_values[index], factor, dtype=np.float64))
 
 
-def _mask(m: int, index: Array, needs: Array) -> tuple[Array, int]:
-    """The selection among ``m`` points, and its size, from the candidates at ``index``."""
+def _mask(m: int, index: Array, needs: Array) -> Array:
+    """The selection among ``m`` points, from the candidates at ``index``."""
     mask = np.zeros(m, np.bool_)
     if size := len(index) and largest_passing(needs):
         mask[index] = needs <= size
-    return mask, size
+    return mask
 
 
 def count_positions(search: Search, flat: Array, lowest: int, expected: int) -> Array:
@@ -68,13 +77,8 @@ def count_positions(search: Search, flat: Array, lowest: int, expected: int) -> 
     return counts
 
 
-class Selection(NamedTuple):
-    mask: Array
-    n_extreme: int  # if nothing is selected, the number of scores above all calibration scores
-
-
 class HostRanks:
-    """The whole way from flat scores to results. Each method gives None if a score is NaN.
+    """The whole way from flat scores to results. A NaN score raises ``FoundNaN``.
 
     Args:
         search: In the sorted calibration scores, converted to the dtype of the test scores.
@@ -95,20 +99,12 @@ class HostRanks:
     def _by_position(self) -> Array:
         return self.table[::-1].copy()
 
-    def p_value(self, score: float) -> float | None:
-        """For a search in float64."""
-        if score != score:
-            return None
-        above = self._size - int(self._search.ordered.searchsorted(score))
-        return (above + 1) / (self._size + 1) if self._given is None else self._given.item(above)
-
-    def p_values(self, flat: Array) -> Array | None:
+    def p_values(self, flat: Array) -> Array:
         search, m = self._search, len(flat)
         if m >= WORTH_A_LOOK_UP:
             search.expect(m)
         if m <= BLOCK // 4:
-            if has_nan(flat):
-                return None
+            _refuse_nan(flat)
             found = search.find(flat) if m >= WORTH_A_LOOK_UP else search.ordered.searchsorted(flat)
             if self._divides:
                 return (self._size + 1 - found) / (self._size + 1)
@@ -116,20 +112,18 @@ class HostRanks:
             return result
         result = np.empty(m)
 
-        def fill(block: slice) -> bool:
+        def fill(block: slice) -> None:
             scores, out = flat[block], result[block]
-            if has_nan(scores):
-                return False
+            _refuse_nan(scores)
             found = search.find(scores)
             if self._divides:
                 out[:] = np.subtract(self._size + 1, found, out=found)
                 out /= self._size + 1
             else:
                 self._by_position.take(found, out=out, mode="clip")
-            return True
 
-        size = BLOCK if m > 4 * BLOCK else BLOCK // 4
-        return result if all(map_blocks(fill, m, size)) else None
+        map_blocks(fill, m, BLOCK if m > 4 * BLOCK else BLOCK // 4)
+        return result
 
     def count_from(self, flat: Array, rank: int) -> int:
         """How many scores have ``rank`` or a larger one."""
@@ -137,43 +131,47 @@ class HostRanks:
             return len(flat)
         return int(np.count_nonzero(flat <= self._search.ordered[1 - rank]))
 
-    def select(self, flat: Array, level: float) -> Selection | None:
+    def count_above(self, flat: Array, depths: Sequence[int]) -> list[int]:
+        """For ascending ``depths``, the scores that at most so many calibration scores reach."""
+        thresholds = self._search.ordered[-1 - np.array(depths)]
+        high = np.sort(flat[flat > thresholds[-1]])
+        counts: list[int] = (len(high) - high.searchsorted(thresholds, "right")).tolist()
+        return counts
+
+    def select(self, flat: Array, level: float) -> Array:
         """BH at a ``level`` below 1, which has its slack."""
         m, search = len(flat), self._search
         lowest = self._lowest_position(level)
         if m > _PASS_BLOCK:
             return self._select_in_passes(flat, level, lowest)
-        if has_nan(flat):
-            return None
+        _refuse_nan(flat)
         (index,) = (flat > search.ordered[lowest - 1]).nonzero()
         if not len(index):
-            return Selection(np.zeros(m, np.bool_), 0)
+            return np.zeros(m, np.bool_)
         search.expect(len(index))
         found = search.find(flat[index])
-        mask, size = _mask(m, index, self._by_position[found] * (m / level))
-        return Selection(mask, 0 if size else int(np.count_nonzero(found == self._size)))
+        return _mask(m, index, self._by_position[found] * (m / level))
 
     def _lowest_position(self, level: float) -> int:
         """No score below this position has a p-value of at most ``level``. From 1 to ``n``."""
         n_ranks = int(self.table.searchsorted(level * _MARGIN))
         return self._size + 1 - min(n_ranks or 1, self._size)
 
-    def _select_in_passes(self, flat: Array, level: float, lowest: int) -> Selection | None:
+    def _select_in_passes(self, flat: Array, level: float, lowest: int) -> Array:
         """Count the candidates, count their ranks, compare. Only the mask has the full size."""
         m, ordered = len(flat), self._search.ordered
 
         def count(block: slice) -> int:
-            scores = flat[block]
-            return -1 if has_nan(scores) else int(np.count_nonzero(scores > ordered[lowest - 1]))
+            _refuse_nan(flat[block])
+            return int(np.count_nonzero(flat[block] > ordered[lowest - 1]))
 
-        if min(counted := map_blocks(count, m, _PASS_BLOCK)) < 0:
-            return None
+        counted = map_blocks(count, m, _PASS_BLOCK)
         # BH selects no more than the candidates, which rules most of their ranks out in turn.
         start = self._lowest_position(level * sum(counted) / m)
         counts = count_positions(self._search, flat, start, sum(counted))[::-1]
         (passing,) = (self.table[: len(counts)] * (m / level) <= counts.cumsum()).nonzero()
         if not len(passing):
-            return Selection(np.zeros(m, np.bool_), int(counts[0]))
+            return np.zeros(m, np.bool_)
         mask, threshold = np.empty(m, np.bool_), ordered[-1 - passing[-1]]
         map_blocks(lambda at: np.greater(flat[at], threshold, out=mask[at]), m, _PASS_BLOCK)
-        return Selection(mask, 0)
+        return mask

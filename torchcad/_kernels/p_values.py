@@ -111,13 +111,10 @@ def banded_p_values(
     return map_scores(lambda block: lookup(by_position, below(block)), ordered, scores)
 
 
-def p_values_on_host(calibration: Tensor, scores: Tensor) -> Tensor | None:
-    """Classical p-values from unchecked arguments, or None unless ``host_pair`` takes them."""
-    if (pair := host_pair(calibration, scores)) is None:
-        return None
-    values, array = pair
+def p_values_on_host(calibration: Tensor, scores: Tensor) -> Tensor:
+    values, array = host_pair(calibration, scores)
     result = HostRanks(Search(sorted_array(values))).p_values(array.reshape(-1))
-    return None if result is None else torch.from_numpy(result.reshape(array.shape))
+    return torch.from_numpy(result.reshape(array.shape))
 
 
 def mark_unchecked_nans(result: Tensor, scores: Tensor, validate: bool) -> Tensor:

@@ -17,6 +17,7 @@ from .._base.numerics import (
 )
 from .._base.types import Array
 from .blocks import blockwise, broadcast_rows, lookup
+from .host_ranks import FoundNaN
 from .host_search import Kept, Search
 
 # Below this size, joining the blocks would cost more than whole temporaries do.
@@ -47,15 +48,18 @@ def aligned(reference: Tensor, scores: Tensor, *, up: bool) -> Tensor:
     return round_toward(reference, dtype, up=up).to(scores.device)
 
 
-def host_pair(calibration: Tensor, scores: Tensor) -> tuple[Array, Array] | None:
-    """One sound calibration and any scores as arrays of one dtype, if both are on the host."""
-    if not is_host(calibration) or not is_host(scores) or calibration.dim() != 1:
-        return None
-    if calibration.dtype not in SEARCHABLE or scores.dtype not in SEARCHABLE:
-        return None
-    values = array_view(calibration)
-    if not len(values) or has_nan(values):
-        return None
+def are_on_host(calibration: Tensor, scores: Tensor) -> bool:
+    """Whether the NumPy routes take these unchecked arguments: one calibration, and any scores."""
+    if not (is_host(calibration) and is_host(scores)):
+        return False
+    are_searchable = calibration.dtype in SEARCHABLE and scores.dtype in SEARCHABLE
+    return are_searchable and calibration.dim() == 1 and len(calibration) > 0
+
+
+def host_pair(calibration: Tensor, scores: Tensor) -> tuple[Array, Array]:
+    """Tensors that :func:`are_on_host`, as arrays of one dtype."""
+    if has_nan(values := array_view(calibration)):
+        raise FoundNaN
     if calibration.dtype != scores.dtype:
         values = round_toward(calibration.detach(), scores.dtype, up=False).numpy()
     return values, array_view(scores)

@@ -105,16 +105,14 @@ def select_by_rank(
     return flag_up_to(ordered, scores, last_selected_rank(counts, table, level, len(scores)))
 
 
-def select_on_host(calibration: Tensor, scores: Tensor, level: float) -> Tensor | None:
-    """Classical BH from unchecked arguments, or None. Only the calibration's top is sorted."""
-    if (pair := host_pair(calibration, scores)) is None or scores.dim() != 1:
-        return None
-    (values, flat), n = pair, len(calibration)
+def select_on_host(calibration: Tensor, scores: Tensor, level: float) -> Tensor:
+    """Classical BH on a flat batch. Only the calibration's top is sorted."""
+    (values, flat), n = host_pair(calibration, scores), len(calibration)
     # The scores below these all get the next rank, whose p-value is above the level already.
     size = min(int(level * (n + 1)) + 2, n)
     top = np.sort(np.partition(values, n - size)[n - size :])
-    selection = HostRanks(Search(top), np.arange(1, size + 2) / (n + 1)).select(flat, level)
-    return None if selection is None else torch.from_numpy(selection.mask)
+    ranks = HostRanks(Search(top), np.arange(1, size + 2) / (n + 1))
+    return torch.from_numpy(ranks.select(flat, level))
 
 
 def flag_up_to(ordered: Tensor, scores: Tensor, rank: Tensor) -> Tensor:

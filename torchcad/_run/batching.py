@@ -1,6 +1,8 @@
-"""Running a function over batches: bounded memory, and progress."""
+"""Cutting samples into batches and joining results: bounded memory, and progress."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
 import torch
@@ -8,9 +10,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 from typing_extensions import Self
 
-from .._data.batches import Batch, BatchFunction, batch_length, take_rows
-from .._data.samples import RowLimit, Rows, Samples
-from .randomness import Draws
+from .._data.batches import Batch, batch_length, take_rows
+from .._data.samples import RowLimit, Samples
 
 
 class RunOptions(NamedTuple):
@@ -56,7 +57,11 @@ class RowBuffer:
         self._buffer: Tensor | None = None
 
     def append(self, rows: Tensor) -> None:
-        end, old = self._size + len(rows), self._buffer
+        """Copies ``rows``, which may be a view of memory that a model will write to again."""
+        end, old = self._size + rows.shape[0], self._buffer
+        if old is None and end == self._capacity:
+            self._buffer, self._size = rows.clone(), end
+            return
         dtype = rows.dtype if old is None else torch.promote_types(old.dtype, rows.dtype)
         if self._buffer is None or end > len(self._buffer) or dtype != self._buffer.dtype:
             size = self._capacity if end <= self._capacity else 2 * end
@@ -69,84 +74,56 @@ class RowBuffer:
     def result(self, device: torch.device) -> Tensor:
         if self._buffer is None:
             return torch.empty(0, dtype=torch.float32, device=device)
-        rows = self._buffer[: self._size]
-        return rows if len(rows) == len(self._buffer) else rows.clone()
+        is_full = self._size == self._buffer.shape[0]
+        return self._buffer if is_full else self._buffer[: self._size].clone()
 
 
-def for_each_batch(
-    samples: Samples,
-    visit: Callable[[Batch], None],
-    limit: RowLimit,
-    progress: bool | None,
-    draws: Draws | None = None,
-) -> None:
-    """Visit every batch. One that runs out of memory is halved, and so are all later ones."""
-    most_rows: int | None = None
+class Batches:
+    """The batches of some samples. Once one has been halved, no later one is larger."""
 
-    def attempt(batch: object, length: int | None) -> None:
-        nonlocal most_rows
-        if length is None or most_rows is None or length <= most_rows:
-            try:
-                return visit(batch)
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error) or length is None or length == 1:
-                    raise
-            # Retried outside the handler, whose traceback would keep the failed tensors alive.
-            most_rows = (length + 1) // 2
-        size = most_rows
-        for start in range(0, length, size):
-            attempt(take_rows(batch, slice(start, start + size)), min(size, length - start))
-        return None
+    def __init__(self, samples: Samples, limit: RowLimit) -> None:
+        self._source = samples.batches(limit)
+        self._waiting: list[Batch] = []  # the next one last
+        self._most_rows: int | None = None
 
-    batches = samples.batches(limit)
-    if draws is not None and samples.runs_user_code:
-        batches = draws.reading(batches, may_draw=samples.may_draw)
-    if progress is None and isinstance(samples, Rows) and not samples.runs_user_code:
-        progress = None if len(samples) and len(samples) > limit(samples.width) else False
-    with progress_bar(progress, "scoring", samples.length, "rows") as bar:
-        for batch in batches:
-            if (length := batch_length(batch)) != 0:
-                attempt(batch, length)
-                bar.update(length or 0)
+    def __iter__(self) -> Iterator[Batch]:
+        for whole in self._source:
+            self._waiting.append(whole)
+            while self._waiting:
+                batch = self._waiting.pop()
+                length, most = batch_length(batch), self._most_rows
+                if length is not None and most is not None and length > most:
+                    starts = reversed(range(0, length, most))
+                    self._waiting += [take_rows(batch, slice(at, at + most)) for at in starts]
+                elif length != 0:
+                    yield batch
+
+    def retry_in_halves(self, batch: Batch) -> bool:
+        """False if ``batch`` cannot be cut."""
+        length = batch_length(batch)
+        if length is None or length == 1:
+            return False
+        self._waiting.append(batch)
+        self._most_rows = (length + 1) // 2
+        return True
 
 
-def map_batches(
-    samples: Samples,
-    function: BatchFunction,
-    limit: RowLimit,
-    device: torch.device,
-    progress: bool | None = False,
-    draws: Draws | None = None,
-) -> Tensor:
-    """Join ``function``'s rows over all batches. ``device`` is that of an empty result."""
-    if not progress and (batch := samples.whole(limit)) is not None:
-        try:
-            scores = function(batch)
-            # A model may return a view of its input or of a buffer that it will write to again.
-            return scores.clone()
-        except (RuntimeError, MemoryError) as error:
-            if not is_out_of_memory(error):
-                raise
-    results = RowBuffer(samples.length)
-    for_each_batch(samples, lambda batch: results.append(function(batch)), limit, progress, draws)
-    return results.result(device)
+@dataclass(frozen=True)
+class BatchSize:
+    """A ``RowLimit``: ``rows`` at most, and no more than hold ``elements``."""
+
+    rows: int
+    elements: float = math.inf
+
+    def __call__(self, sample_size: int) -> int:
+        return int(max(min(self.elements / sample_size, self.rows), 1))
 
 
-def row_limit(device: torch.device, batch_size: int | None = None) -> RowLimit:
-    """Batches that keep a CPU in its cache and an accelerator busy."""
-    elements, most = (2**20, 2**15) if device.type == "cpu" else (2**24, 2**16)
-    return lambda sample_size: batch_size or max(min(elements // sample_size, most), 1)
+_CPU_BATCH = BatchSize(2**15, 2**20)  # stays in the cache
+_ACCELERATOR_BATCH = BatchSize(2**16, 2**24)  # keeps the device busy
 
 
-def both(
-    first: Callable[[Batch], None] | None, second: Callable[[Batch], None] | None
-) -> Callable[[Batch], None] | None:
-    """One visitor of batches from two."""
-    if first is None or second is None:
-        return first or second
-
-    def visit(batch: Batch) -> None:
-        first(batch)
-        second(batch)
-
-    return visit
+def row_limit(device: torch.device, batch_size: int | None = None) -> BatchSize:
+    if batch_size is not None:
+        return BatchSize(batch_size)
+    return _CPU_BATCH if device.type == "cpu" else _ACCELERATOR_BATCH

@@ -3,30 +3,29 @@
 A checksum of all weights decides, but takes longer than scoring a sample. So each call makes a
 quick comparison, and the checksum runs only if that finds a difference. Fused optimisers and edits
 through ``.data`` leave a tensor's version as it is, so the comparison looks at values: all of a
-small tensor, and of a large one a sample with an element of every row and column, up to 16,384
-of them. The rest is compared in turn, a part for each sample scored.
+small tensor, and of a large one a sample with an element of every row and column. The rest is
+compared in turn, a part for each sample scored. No weight is kept alive for this.
 """
 
 import math
-import operator
-from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._base.checksum import checksum, hash_multipliers
-from .._base.numerics import CPU
+from .._base.host import unowned_view
+from .._base.numerics import CPU, tensor_version
 from .._base.types import Record
-from .modules import Survey
+from .modules import tensors_of
 
-_WHOLE_BYTES = 2**15
-_MOST_SAMPLED = 2**14
-_PART_BYTES = {True: 2**15, False: 2**22}  # on the CPU, and elsewhere
-FULL_TURN = 512  # samples, within which every weight has been compared
-_VERSION = operator.attrgetter("_version")  # torch has no public name for it
+# These bound what a call compares at a few microseconds a tensor.
+_WHOLE_BYTES, _MOST_SAMPLED = 2**15, 2**14
+_HOST_PART_BYTES, _DEVICE_PART_BYTES = 2**15, 2**22
+_FULL_TURN = 512  # samples, within which every weight has been compared
 _WORDS = {1: torch.uint8, 2: torch.int16, 4: torch.int32}
 
 
@@ -36,134 +35,131 @@ def _weights(module: nn.Module) -> list[Tensor]:
     return [value for value in state.values() if isinstance(value, Tensor)] + unsaved
 
 
+def _packed_weights(modules: Iterable[nn.Module]) -> list[Tensor]:
+    """Quantised layers give theirs to the ``state_dict`` in tuples, or in torch's own objects."""
+    entries = (x for module in modules for x in module.state_dict().values())
+    return [x for entry in entries if not isinstance(entry, Tensor) for x in _unpacked(entry)]
+
+
+def _unpacked(entry: Any) -> Iterator[Tensor]:
+    if isinstance(entry, Tensor):
+        yield entry
+    elif isinstance(entry, torch.ScriptObject):
+        yield from _unpacked(entry.__getstate__())
+    elif isinstance(entry, tuple | list):
+        for part in entry:
+            yield from _unpacked(part)
+
+
 def fingerprint(modules: Iterable[nn.Module]) -> int:
     """The same in every process and on every device. Lightning checkpoints store it."""
     return checksum(tensor for module in modules for tensor in _weights(module))
 
 
-def _bits(tensor: Tensor) -> Tensor:
-    """The elements as integers, in the order of memory, without a copy."""
-    axes = sorted(range(tensor.dim()), key=tensor.stride, reverse=True)
-    flat = tensor.detach().permute(axes).view(-1)
+def _as_integers(flat: Tensor) -> Tensor:
+    """So that NaN equals itself."""
     return flat.view(_WORDS.get(flat.element_size(), torch.int64))
 
 
-def _sampled(tensor: Tensor) -> Tensor:
-    bits = _bits(tensor)
+def _in_memory_order(tensor: Tensor) -> Tensor:
+    """A flat view. A ``RuntimeError`` if the elements overlap or leave gaps."""
+    axes = sorted(range(tensor.dim()), key=tensor.stride, reverse=True)
+    return _as_integers(tensor.detach().permute(axes).view(-1))
+
+
+def _sampling_step(tensor: Tensor) -> int:
+    """A step with no factor in common with the length of a row meets every column in turn."""
     if tensor.nbytes <= _WHOLE_BYTES:
-        return bits
-    columns = max(
-        step for step, size in zip(tensor.stride(), tensor.shape, strict=True) if size > 1
-    )
-    step = max(min(columns, len(bits) // columns), len(bits) // _MOST_SAMPLED, 1)
-    while math.gcd(step, columns) != 1:
+        return 1
+    strides = zip(tensor.stride(), tensor.shape, strict=True)
+    row_length = max(stride for stride, size in strides if size > 1)
+    n_rows = tensor.numel() // row_length
+    step = max(min(row_length, n_rows), tensor.numel() // _MOST_SAMPLED, 1)
+    while math.gcd(step, row_length) != 1:
         step -= 1
-    return bits[::step]
+    return step
 
 
-class _Comparison(ABC):
-    """The values that ``tensors`` had when this was made."""
-
-    n_parts: int
-
-    @abstractmethod
-    def samples_are_equal(self) -> bool: ...
-
-    @abstractmethod
-    def parts_are_equal(self, parts: Iterable[int]) -> bool: ...
-
-
-def _parts(tensors: list[Tensor], *, on_cpu: bool) -> list[Tensor]:
-    large = (_bits(tensor) for tensor in tensors if tensor.nbytes > _WHOLE_BYTES)
-    return [x for bits in large for x in bits.split(_PART_BYTES[on_cpu] // bits.element_size())]
-
-
-class _HostComparison(_Comparison):
-    """In numpy, whose calls cost a tenth of torch's. ``.numpy()`` would forbid later resizing."""
+class _HostValues:
+    """Compares in NumPy, whose calls cost a tenth of torch's. It reads memory by its address."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
-        views = [np.from_dlpack(_sampled(tensor)) for tensor in tensors]
-        self._whole = [view.data for view in views if view.flags.c_contiguous]
-        self._strided = [view for view in views if not view.flags.c_contiguous]
-        self._saved = [x.tobytes() for x in self._whole], [x.tobytes() for x in self._strided]
-        multipliers = hash_multipliers(_PART_BYTES[True], CPU).numpy()
-        parts = [np.from_dlpack(part) for part in _parts(tensors, on_cpu=True)]
-        words = [x.view(np.int64) if x.nbytes % 8 == 0 else x for x in parts]
-        self._parts = [(x.dot, multipliers[: len(x)]) for x in words]
-        self._sums, self.n_parts = [dot(factors) for dot, factors in self._parts], len(parts)
+        self._samples = [unowned_view(_in_memory_order(x)[:: _sampling_step(x)]) for x in tensors]
+        self._saved = [sample.tobytes() for sample in self._samples]
+        self._multipliers = hash_multipliers(_HOST_PART_BYTES, CPU).numpy()
+        self._parts = []
+        for tensor in tensors:
+            if tensor.nbytes > _WHOLE_BYTES:
+                flat = _in_memory_order(tensor)
+                for part in map(unowned_view, flat.split(_HOST_PART_BYTES // flat.element_size())):
+                    self._parts.append(part.view(np.int64) if part.nbytes % 8 == 0 else part)
+        self.n_parts = len(self._parts)
+        self._sums = [self._sum(position) for position in range(self.n_parts)]
 
-    def samples_are_equal(self) -> bool:
-        whole, strided = self._saved
-        is_same = all(map(bytes.startswith, whole, self._whole))
-        return is_same and list(map(np.ndarray.tobytes, self._strided)) == strided
+    def _sum(self, position: int) -> object:
+        part = self._parts[position]
+        return part.dot(self._multipliers[: len(part)])
 
-    def parts_are_equal(self, parts: Iterable[int]) -> bool:
-        for position in parts:
-            dot, factors = self._parts[position]
-            if dot(factors) != self._sums[position]:
-                return False
-        return True
+    def are_equal(self, tensors: list[Tensor], parts: list[int]) -> bool:
+        is_same = list(map(np.ndarray.tobytes, self._samples)) == self._saved
+        return is_same and all(self._sum(position) == self._sums[position] for position in parts)
 
 
-class _DeviceComparison(_Comparison):
-    """A few kernels and two syncs, however many tensors there are."""
+class _DeviceValues:
+    """A few kernels and one sync, however many tensors there are."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
+        self._steps = [_sampling_step(tensor) for tensor in tensors]
+        self._parts = [
+            (position, slice(start, start + _DEVICE_PART_BYTES // tensor.element_size()))
+            for position, tensor in enumerate(tensors)
+            if tensor.nbytes > _WHOLE_BYTES
+            for start in range(0, tensor.numel(), _DEVICE_PART_BYTES // tensor.element_size())
+        ]
+        self.n_parts, self._saved = len(self._parts), self._samples(tensors)
+        self._sums = [self._sum(tensors, position) for position in range(self.n_parts)]
+
+    def _samples(self, tensors: list[Tensor]) -> list[Tensor]:
         kinds: dict[object, list[Tensor]] = defaultdict(list)
-        for view in map(_sampled, tensors):
-            kinds[view.device, view.dtype].append(view)
-        self._views, self._parts = list(kinds.values()), _parts(tensors, on_cpu=False)
-        self._saved = [torch.cat(views) for views in self._views]
-        self._sums, self.n_parts = list(map(self._sum, self._parts)), len(self._parts)
+        for tensor, step in zip(tensors, self._steps, strict=True):
+            count = math.ceil(tensor.numel() / step)
+            kinds[tensor.device, tensor.dtype].append(tensor.detach().as_strided((count,), (step,)))
+        return [_as_integers(torch.cat(samples)) for samples in kinds.values()]
 
-    @staticmethod
-    def _sum(part: Tensor) -> Tensor:
-        return part.sum(dtype=torch.int64)
+    def _sum(self, tensors: list[Tensor], position: int) -> Tensor:
+        owner, span = self._parts[position]
+        return _in_memory_order(tensors[owner])[span].sum(dtype=torch.int64)
 
-    def samples_are_equal(self) -> bool:
-        return all(map(torch.equal, map(torch.cat, self._views), self._saved))
-
-    def parts_are_equal(self, parts: Iterable[int]) -> bool:
-        changes = [self._sum(self._parts[x]) != self._sums[x] for x in parts]
-        return not torch.stack([x.to(changes[0].device) for x in changes]).any()
+    def are_equal(self, tensors: list[Tensor], parts: list[int]) -> bool:
+        pairs = zip(self._samples(tensors), self._saved, strict=True)
+        changes = [(now != then).any() for now, then in pairs]
+        changes += [self._sum(tensors, position) != self._sums[position] for position in parts]
+        return not torch.stack([change.to(changes[0].device) for change in changes]).any()
 
 
 class _Watch:
-    """Tells quickly that modules are as they were. False only means that it cannot tell."""
+    """Tells quickly that tensors are as they were. False only means that it cannot tell."""
 
-    def __init__(self, modules: Sequence[nn.Module]) -> None:
-        self._surveys = [Survey(module) for module in modules]
-        self._tensors = [x for survey in self._surveys for x in survey.tensors]
-        known = set(map(id, self._tensors))
-        if any(id(tensor) not in known for module in modules for tensor in _weights(module)):
-            raise RuntimeError("the state_dict has tensors that it makes on each call")
-        self._versioned = [x for x in self._tensors if not x.is_inference()]
-        self._marks, self._turn = self._read_marks(), 0
-        filled = [tensor for tensor in self._tensors if tensor.numel()]
-        if any(x.is_quantized or type(x) not in (Tensor, nn.Parameter) for x in filled):
+    def __init__(self, tensors: list[Tensor]) -> None:
+        if any(x.is_quantized or type(x) not in (Tensor, nn.Parameter) for x in tensors):
             raise RuntimeError("only plain tensors show their memory")
-        on_host, others = [x for x in filled if x.is_cpu], [x for x in filled if not x.is_cpu]
-        self._comparisons: list[_Comparison] = [_HostComparison(on_host)] if on_host else []
-        self._comparisons += [_DeviceComparison(others)] if others else []
+        for tensor in tensors:
+            _in_memory_order(tensor)
+        self._layout, self._n_scored = _layout_of(tensors), 0
+        is_on_host = all(tensor.is_cpu for tensor in tensors)
+        self._values = _HostValues(tensors) if is_on_host else _DeviceValues(tensors)
 
-    def _read_marks(self) -> list[object]:
-        tensors = self._tensors
-        layouts = (*map(Tensor.size, tensors), *map(Tensor.stride, tensors))
-        return [*map(Tensor.data_ptr, tensors), *map(_VERSION, self._versioned), *layouts]
-
-    def is_unchanged(self, n_samples: int) -> bool:
-        if not all(map(Survey.is_current, self._surveys)) or self._read_marks() != self._marks:
+    def is_unchanged(self, tensors: list[Tensor], n_samples: int) -> bool:
+        if _layout_of(tensors) != self._layout:
             return False
-        start = self._turn
-        self._turn = end = start + min(max(n_samples, 1), FULL_TURN)
-        for comparison in self._comparisons:
-            if not comparison.samples_are_equal():
-                return False
-            n = comparison.n_parts
-            due = range(start * n // FULL_TURN, end * n // FULL_TURN)
-            if due and not comparison.parts_are_equal([part % n for part in due]):
-                return False
-        return True
+        start, n_parts = self._n_scored, self._values.n_parts
+        self._n_scored = end = start + min(max(n_samples, 1), _FULL_TURN)
+        due = range(start * n_parts // _FULL_TURN, end * n_parts // _FULL_TURN)
+        return self._values.are_equal(tensors, [part % n_parts for part in due])
+
+
+def _layout_of(tensors: list[Tensor]) -> list[object]:
+    return [(x.data_ptr(), x.dtype, x.shape, x.stride(), tensor_version(x)) for x in tensors]
 
 
 class WeightGuard:
@@ -171,26 +167,37 @@ class WeightGuard:
 
     _watch: _Watch | None = None
     _can_watch = True
+    _packed_fingerprint: int | None = None  # older pickles have none
 
     def __init__(self, modules: Sequence[nn.Module], message: str) -> None:
         self.modules, self.message = modules, message
         self.fingerprint = fingerprint(modules)
+        self._packed_fingerprint = checksum(_packed_weights(modules))
 
     def __getstate__(self) -> Record:
         return vars(self) | {"_watch": None}
 
     def check(self, n_samples: int | None = None) -> None:
         """Before scoring ``n_samples``. If their number is not given, all weights are compared."""
-        watch, n_samples = self._watch, FULL_TURN if n_samples is None else n_samples
-        if not self.modules or (watch is not None and watch.is_unchanged(n_samples)):
+        if not self.modules:
             return
-        self._watch = None
-        if fingerprint(self.modules) != self.fingerprint:
+        tensors = [x for module in self.modules for x in tensors_of(module) if x.numel()]
+        watch, n_samples = self._watch, _FULL_TURN if n_samples is None else n_samples
+        if watch is not None and watch.is_unchanged(tensors, n_samples):
+            return
+        self._watch, packed = None, _packed_weights(self.modules)
+        is_same = self._packed_fingerprint in (None, checksum(packed))
+        if not is_same or fingerprint(self.modules) != self.fingerprint:
             raise RuntimeError(self.message)
-        if self._can_watch:
-            try:
-                self._watch = _Watch(self.modules)
-            except (RuntimeError, BufferError):  # such as sparse, quantised or overlapping weights
-                self._can_watch = False
-            else:
-                self._can_watch = self._watch.is_unchanged(1)  # not so for a scripted module
+        if self._can_watch and not packed:
+            self._start_watching(tensors)
+
+    def _start_watching(self, tensors: list[Tensor]) -> None:
+        """Unusual weights, such as sparse ones, get the checksum on every call."""
+        known = {tensor.data_ptr() for tensor in tensors if tensor.layout == torch.strided}
+        try:
+            stored = (x for module in self.modules for x in _weights(module) if x.numel())
+            self._can_watch = all(tensor.data_ptr() in known for tensor in stored)
+            self._watch = _Watch(tensors) if self._can_watch else None
+        except RuntimeError:
+            self._can_watch = False

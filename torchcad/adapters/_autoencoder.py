@@ -1,8 +1,9 @@
 """An autoencoder that trains itself, alone or with the other members of an ensemble."""
 
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import reduce
 from itertools import groupby, islice
 from typing import NamedTuple
@@ -11,16 +12,17 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
+from .._base.generators import BorrowedGenerators
 from .._base.numerics import to_device, to_float64, widest_float
 from .._base.seeds import derive_seed, seeded
 from .._base.types import Record
-from .._data.batches import BatchFunction, model_input, move_input
+from .._data.batches import Batch, model_input, move_input
 from .._data.samples import Rows
 from .._kernels.moments import safe_scale
 from .._run.batching import RunOptions, is_out_of_memory, progress_bar
-from .._run.modules import learning, trainable_copy
-from .._run.randomness import seeded_globals
-from ._outputs import ErrorFunction, ReconstructionError, own_output
+from .._run.modules import learning, left_untrained, module_dtype, trainable_copy
+from .._run.scoring import Scorer
+from ._outputs import ErrorFunction, ReconstructionError, own_output, reconstruction_error
 from ._scorer import TrainingTask
 from ._stacking import Stack, keeps_own_state, standardized
 from ._torch_scorer import TorchScorer
@@ -63,37 +65,22 @@ class AutoencoderScorer(TorchScorer):
     def local_scaling(self) -> Tensor | None:
         return None if self.scaling is None else to_device(self.scaling, self.device)
 
-    def _input_function(self) -> BatchFunction:
+    def inputs_of(self, batch: Batch) -> Tensor:
+        """On the device, and still unscaled."""
         device = self.device
-        dtype = widest_float(device) if self.recipe.standardize else self.survey.dtype
-        return lambda batch: move_input(model_input(batch), device, dtype)
+        dtype = widest_float(device) if self.recipe.standardize else module_dtype(self.module)
+        return move_input(model_input(batch), device, dtype)
 
-    def _batch_function(self) -> BatchFunction:
-        errors, scaling, inputs = self.errors(), self.local_scaling(), self._input_function()
-        return lambda batch: errors(standardized(inputs(batch), scaling))
+    def run_model(self, batch: Batch) -> Tensor:
+        inputs = standardized(self.inputs_of(batch), self.local_scaling())
+        return reconstruction_error(self.module, inputs, self.recipe.error)
 
-    @contextmanager
-    def scoring_all(self, members: Sequence[Self]) -> Iterator[BatchFunction]:
-        with super().scoring_all(members) as one_at_a_time:
-            stack, inputs = _stack(members) if self.is_stackable else None, self._input_function()
-
-            def score(batch: object) -> Tensor:
-                nonlocal stack
-                if stack is not None:
-                    try:
-                        scores = stack(
-                            inputs(batch), shared=True, chunk_size=_MEMBERS_SCORED_AT_ONCE
-                        )
-                        return self._oriented(scores.T)
-                    except Exception:  # a fault that is not vmap's recurs below
-                        stack = None
-                return one_at_a_time(batch)
-
-            yield score
+    def stacked(self, members: Sequence[Self]) -> Scorer | None:
+        return _StackedScorer(members) if self.is_stackable else None
 
     def train(
         self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
-    ) -> Iterator[Self]:
+    ) -> Iterator[tuple[TrainingTask, Self]]:
         size = self._group_size(rows) if self.recipe.vectorize and n_tasks > 1 else 0
         is_stackable, size = size > 0, max(size, 1)
         # An ensemble's bar counts models, and is drawn by the caller.
@@ -112,8 +99,8 @@ class AutoencoderScorer(TorchScorer):
                     size = len(group) // 2 if is_out_of_memory(error) else 1
                     continue
                 waiting = waiting[len(group) :]
-                for member in trained:
-                    yield member.with_learned(is_stackable=is_stackable).as_trained()
+                for task, member in zip(group, trained, strict=True):
+                    yield task, member.with_learned(is_stackable=is_stackable).as_trained()
 
     def _group_size(self, rows: Rows) -> int:
         """How many members fit in memory, or 0 if a trial shows that they cannot be stacked."""
@@ -126,8 +113,8 @@ class AutoencoderScorer(TorchScorer):
         try:
             for part in module.modules():
                 part.register_forward_hook(record)
-            with torch.no_grad(), seeded_globals(0, self.device):
-                sample = self._input_function()(rows.take(torch.arange(2)))
+            with torch.no_grad(), BorrowedGenerators(0, self.device, exclusive=False):
+                sample = self.inputs_of(rows.take(torch.arange(2)))
                 if keeps_own_state(ReconstructionError(module, self.recipe.error), sample):
                     return 0
         except Exception:  # a fault of the module's own recurs in training
@@ -140,11 +127,12 @@ class AutoencoderScorer(TorchScorer):
     def _train_group(
         self, rows: Rows, tasks: list[TrainingTask], progress: bool | None
     ) -> list[Self]:
-        recipe, inputs = self.recipe, self._input_function()
+        recipe = self.recipe
         seed = derive_seed("dropout", *(task.seed for task in tasks))
         with ExitStack() as context:
-            context.enter_context(seeded_globals(seed, self.device))
+            context.enter_context(BorrowedGenerators(seed, self.device, exclusive=False))
             context.enter_context(learning(self.device))
+            context.enter_context(left_untrained(self.module))
             context.enter_context(
                 bar := progress_bar(progress, "training", recipe.epochs, "epochs")
             )
@@ -166,7 +154,7 @@ class AutoencoderScorer(TorchScorer):
                 # Even batches: a last batch of one sample would break batch normalisation.
                 for index in shuffled.tensor_split(math.ceil(n_rows / recipe.batch_size), -1):
                     optimizer.zero_grad()
-                    batch = inputs(rows.take(index.flatten())).unflatten(0, index.shape)
+                    batch = self.inputs_of(rows.take(index.flatten())).unflatten(0, index.shape)
                     losses(batch).mean(-1).sum().backward()
                     optimizer.step()
                 bar.update()
@@ -187,6 +175,24 @@ class AutoencoderScorer(TorchScorer):
         mean = reduce(torch.add, (block.sum(0) for block in blocks())) / len(rows)
         squares = reduce(torch.add, ((block - mean).square().sum(0) for block in blocks()))
         return torch.stack([mean, safe_scale(mean, squares / len(rows))])
+
+
+class _StackedScorer(Scorer):
+    """The scores of all members, shape ``(B, K)``, from one batched call."""
+
+    def __init__(self, members: Sequence[AutoencoderScorer]) -> None:
+        self._first, self._stack = members[0], _stack(members)
+        self._lock = threading.Lock()  # a call puts its weights into the stack's one module
+
+    @property
+    def device(self) -> torch.device:
+        return self._first.device
+
+    def score_batch(self, batch: Batch) -> Tensor:
+        inputs = self._first.inputs_of(batch)
+        with self._lock:
+            scores = self._stack(inputs, shared=True, chunk_size=_MEMBERS_SCORED_AT_ONCE)
+        return self._first.oriented(scores.T)
 
 
 def _stack(members: Sequence[AutoencoderScorer]) -> Stack:

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
 
 import torch
 from torch import Tensor, nn
 
 from .._base.containers import as_tensor
-from .._base.generators import OwnGenerator
+from .._base.generators import BorrowedGenerators
+from .._base.numerics import CPU
 from .._base.seeds import seeded
 from .._base.types import Array
 from .._kernels.logistic import class_balance
-from .._run.modules import BatchMover, evaluating, learning, trainable_copy
-from .._run.randomness import apart_from_other_threads
+from .._run.modules import evaluating, learning, module_device, to_module, trainable_copy
 from ._estimators import to_array
 from ._libraries import Estimator, seeded_copy
 from ._outputs import as_scores
@@ -36,7 +35,7 @@ def fit_estimator_logits(
     # scikit-learn's own models draw from their random_state alone, which the copy gets.
     parts = [classifier, *getattr(classifier, "get_params", dict)().values()]
     is_library = all(type(x).__module__.startswith("sklearn.") for x in parts if hasattr(x, "fit"))
-    with nullcontext() if is_library else apart_from_other_threads(seed, ("torch", "host")):
+    with BorrowedGenerators(None if is_library else seed, CPU):
         model, _ = seeded_copy(classifier, seed, override=False)
         model.fit(features, labels.cpu().numpy().astype(int))
 
@@ -77,10 +76,8 @@ def fit_module_logits(
 ) -> Logits:
     """Train a copy of ``module`` on the class-balanced logistic loss."""
     model = trainable_copy(module, None).train()
-    feed, generator = BatchMover(model), seeded(seed)
-    device = feed.device or inputs.device
-    with learning(device), ExitStack() as apart:
-        own = apart.enter_context(OwnGenerator(seed))
+    device, generator = module_device(model) or inputs.device, seeded(seed)
+    with learning(device), BorrowedGenerators(seed, device) as generators:
         targets = labels.to(device).float()
         balance = class_balance(targets)
         optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], lr=lr)
@@ -88,15 +85,14 @@ def fit_module_logits(
             order = torch.randperm(len(inputs), generator=generator)
             for index in order.tensor_split(math.ceil(len(inputs) / batch_size)):
                 optimizer.zero_grad()
-                logits = _logit(model(feed(inputs[index]))).float()
+                logits = _logit(model(to_module(inputs[index], model))).float()
                 loss = nn.functional.binary_cross_entropy_with_logits
                 loss(logits, targets[index], balance[index]).backward()
                 optimizer.step()
-                if not own.has_drawn:  # a model that does not draw goes on at full speed
-                    apart.close()
+                generators.give_back_if_unused()
 
     def logits_of(rows: Tensor) -> Tensor:
         with evaluating(model):
-            return _logit(model(feed(rows)))
+            return _logit(model(to_module(rows, model)))
 
     return logits_of

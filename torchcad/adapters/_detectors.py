@@ -9,17 +9,20 @@ from torch import nn
 from typing_extensions import Self
 
 from .._base.checks import check_choice, check_optional_callable, check_training
-from .._base.generators import resolve_device
+from .._base.generators import BorrowedGenerators
+from .._base.numerics import CPU, resolve_device
 from .._base.seeds import draw_seed
 from .._base.settings import Settings
 from .._base.types import Device, Polarity, Record, rowwise
 from .._data.reading import read_samples
-from .._data.schema import Schema
+from .._data.schema import Schema, SchemaLearner
+from .._mistakes.inputs import ScaleCheck, warn_of_labelled_anomalies
+from .._mistakes.rows import TrainingData
 from .._run.batching import RunOptions
+from .._run.scoring import score_all
 from ._autoencoder import AutoencoderScorer, Recipe
 from ._estimators import EstimatorScorer
 from ._libraries import is_estimator
-from ._mistakes import TrainingData, warn_of_labelled_anomalies
 from ._outputs import (
     ErrorFunction,
     ReconstructionError,
@@ -30,6 +33,8 @@ from ._outputs import (
 )
 from ._scorer import ModelScorer, TrainingTask, is_reversed
 from ._torch_scorer import ScoreFunction, TorchScorer, TrainFunction
+
+_SCHEMA_ROWS = 32  # enough to tell the samples' shape and scale
 
 
 @dataclass(eq=False)
@@ -62,10 +67,12 @@ class ModuleDetector(Settings, ABC):
         if len(rows) == 0:
             raise ValueError("x is empty: expected at least one training sample")
         task = TrainingTask(torch.arange(len(rows)), draw_seed())
-        (scorer,) = self.scorer(None, None, trained=False).train(rows, [task], 1, RunOptions())
-        TrainingData(rows).remember(task.rows)
-        rows.schema.is_frozen = True
-        self._trained, self.module_ = (scorer.learned(), rows.schema), scorer.module
+        ((_, scorer),) = self.scorer(None, None, trained=False).train(rows, [task], 1, RunOptions())
+        learner = SchemaLearner(rows.schema, rows.has_fixed_shape)
+        with BorrowedGenerators(0 if rows.runs_user_code else None, CPU):  # an extra look
+            learner.observe(rows.take(task.rows[:_SCHEMA_ROWS]))
+        schema = TrainingData(rows).remembered_in(learner.schema(), task.rows)
+        self._trained, self.module_ = (scorer.learned(), schema), scorer.module
         return self
 
     @rowwise
@@ -73,7 +80,10 @@ class ModuleDetector(Settings, ABC):
         """One raw score for each sample of ``x``."""
         scorer = self.scorer(None, None, trained=True).as_trained()
         samples = read_samples(x, self._trained[1] if self._trained else Schema(), in_order=True)
-        return samples.present(scorer.score(samples, RunOptions(progress=False)))
+        scale = ScaleCheck(samples.schema)
+        scores = score_all(scorer, samples, observers=[scale])
+        scale.warn()
+        return samples.present(scores)
 
 
 @dataclass(eq=False)

@@ -1,21 +1,22 @@
 """Several frozen models as one scorer."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._base.numerics import comparable, widest_float
-from .._base.types import Aggregation
-from .._data.batches import BatchFunction
-from .._data.samples import RowLimit
+from .._base.types import Aggregation, Record
+from .._data.batches import Batch
 from .._kernels.blocks import positions, unsort
 from .._kernels.moments import quantile
 from .._kernels.ranks import count_below
-from ..adapters._scorer import Scorer
-from ._scorer import ModelScorer
+from .._run.batching import BatchSize
+from .._run.scoring import Scorer
+from ._scorer import AnomalyScorer, ModelScorer
 
 _SCORES_A_BATCH = 2**20
 
@@ -55,12 +56,15 @@ class Folds(NamedTuple):
         return ranks.to(widest_float(ranks.device)) + 0.5
 
 
-class Ensemble(Scorer):
+class Ensemble(AnomalyScorer):
     """The members' scores, aggregated batch by batch; side by side if ``aggregation`` is None.
 
     With ``folds``, the score is paired: the number of calibration points that a sample outscores,
     each under the model that left that point out.
     """
+
+    # The stacked copy of the members' weights, which are guarded, and the device that it is on.
+    _stack: tuple[Scorer | None, torch.device] | None = None
 
     def __init__(
         self,
@@ -70,6 +74,9 @@ class Ensemble(Scorer):
     ) -> None:
         self._members, self.aggregation, self.folds = members, aggregation, folds
 
+    def __getstate__(self) -> Record:
+        return vars(self) | {"_stack": None}
+
     @property
     def members(self) -> Sequence[ModelScorer]:
         return self._members
@@ -78,16 +85,40 @@ class Ensemble(Scorer):
     def device(self) -> torch.device:
         return self.members[0].device
 
-    def row_limit(self, batch_size: int | None) -> RowLimit:
+    @property
+    def may_draw(self) -> bool:
+        return any(member.may_draw for member in self.members)
+
+    @cached_property
+    def uncombined(self) -> "Ensemble":
+        return Ensemble(self.members, None)
+
+    def row_limit(self, batch_size: int | None) -> BatchSize:
         limit, n_members = self.members[0].row_limit(batch_size), len(self.members)
         if n_members == 1 or batch_size is not None:
             return limit
-        return lambda size: max(min(limit(size) // 4, _SCORES_A_BATCH // n_members), 1)
+        # Stacked members hold their activations all at once.
+        return BatchSize(min(limit.rows // 4, _SCORES_A_BATCH // n_members), limit.elements / 4)
 
     @contextmanager
-    def scoring(self) -> Iterator[BatchFunction]:
-        with self.members[0].scoring_all(self.members) as score:
-            yield lambda batch: self.combine(score(batch))
+    def evaluating(self) -> Iterator[None]:
+        with ExitStack() as contexts:
+            for member in self.members:
+                contexts.enter_context(member.evaluating())
+            yield
+
+    def score_batch(self, batch: Batch) -> Tensor:
+        return self.combine(self._score_members(batch))
+
+    def _score_members(self, batch: Batch) -> Tensor:
+        device = self.device
+        if self._stack is None or self._stack[1] != device:
+            self._stack = self.members[0].stacked(self.members), device
+        if (stack := self._stack[0]) is not None:
+            # Members in turn need less memory, and a fault that is not vmap's recurs there.
+            with suppress(Exception):
+                return stack.score_batch(batch)
+        return torch.stack([member.score_batch(batch) for member in self.members], -1)
 
     def combine(self, scores: Tensor) -> Tensor:
         if self.folds is None:
@@ -98,5 +129,5 @@ class Ensemble(Scorer):
 
 def as_one_scorer(
     members: Sequence[ModelScorer], aggregation: Aggregation, folds: Tensor | None = None
-) -> Scorer:
+) -> AnomalyScorer:
     return members[0] if len(members) == 1 else Ensemble(members, aggregation, folds)

@@ -2,9 +2,9 @@
 
 import copy
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import starmap
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -16,15 +16,15 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .._base.containers import to_numpy
+from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU, to_device
 from .._base.types import Array, Polarity, Record
 from .._base.warnings import warn
-from .._data.batches import Batch, BatchFunction, UntouchedRows, batch_length, model_input
-from .._data.samples import RowLimit, Rows
+from .._data.batches import Batch, UntouchedRows, batch_length, model_input
+from .._data.samples import Rows
 from .._data.schema import Untouched
 from .._data.tables import table_of
-from .._run.batching import RunOptions
-from .._run.randomness import seeded_globals
+from .._run.batching import BatchSize, RunOptions
 from ._libraries import (
     Estimator,
     check_fitted,
@@ -38,6 +38,8 @@ from ._libraries import (
 )
 from ._outputs import as_scores
 from ._scorer import ModelScorer, TrainingTask, is_reversed
+
+_BATCH = BatchSize(2**16, 2**23)  # larger than a network's, since each call checks its input
 
 
 @runtime_checkable
@@ -57,12 +59,14 @@ def to_array(inputs: Tensor, *, flat: bool) -> Array:
     return array.reshape(len(array), -1) if flat else array
 
 
-def _fit(estimator: Estimator, data: object, seed: int, override: bool) -> Estimator:
-    with seeded_globals(seed, CPU):
-        model, own_seed = seeded_copy(estimator, seed, override=override)
-        with nullcontext() if own_seed == seed else seeded_globals(own_seed, CPU):
+def _fit(
+    estimator: Estimator, data: object, task: TrainingTask, override: bool
+) -> tuple[TrainingTask, Estimator]:
+    with BorrowedGenerators(task.seed, CPU, exclusive=False):
+        model, own_seed = seeded_copy(estimator, task.seed, override=override)
+        with BorrowedGenerators(None if own_seed == task.seed else own_seed, CPU, exclusive=False):
             model.fit(data)
-    return model
+    return task, model
 
 
 def _scored_another_way(method: Callable[[Any], Array], data: Any, complaint: str) -> Array | None:
@@ -106,19 +110,19 @@ class EstimatorScorer(ModelScorer):
         names = getattr(self.estimator, "feature_names_in_", None)
         return None if names is None else list(names)
 
-    def row_limit(self, batch_size: int | None) -> RowLimit:
-        return lambda sample_size: batch_size or max(min(2**23 // sample_size, 2**16), 1)
+    def row_limit(self, batch_size: int | None) -> BatchSize:
+        return _BATCH if batch_size is None else BatchSize(batch_size)
 
     def learned(self) -> Record:
-        return {"estimator": self.estimator, "sources": self.sources}
+        return {"estimator": self.estimator} | super().learned()
 
     def as_trained(self) -> Self:
         check_fitted(innermost(self.estimator))
         # A snapshot, so that refitting the original cannot silently outdate the calibration.
         try:
-            return self.with_learned(estimator=copy.deepcopy(self.estimator), sources=None)
+            return super().as_trained().with_learned(estimator=copy.deepcopy(self.estimator))
         except (TypeError, RuntimeError):  # it holds a handle that cannot be copied
-            return self.with_learned(sources=None)
+            return super().as_trained()
 
     def untouched(self, *, trained: bool) -> tuple[Untouched, ...]:
         return untouched_inputs(self.estimator, trained=trained)
@@ -134,9 +138,6 @@ class EstimatorScorer(ModelScorer):
             return import_module("pandas").DataFrame(array, columns=columns)
         return table_of(dict(zip(columns, array.T, strict=True)))
 
-    def scoring(self) -> AbstractContextManager[BatchFunction]:
-        return nullcontext(self.score_batch)
-
     def score_batch(self, batch: Batch) -> Tensor:
         method = getattr(self.estimator, "decision_function", None) or self.estimator.score_samples
         data = self._data(batch, self.columns)
@@ -147,21 +148,21 @@ class EstimatorScorer(ModelScorer):
                 raise
         if type(output) is np.ndarray and output.dtype == np.float64:
             output = torch.from_numpy(output.copy())  # skips the checks that other outputs need
-        scores = self._oriented(as_scores(output, batch_length(batch)))
+        scores = self.oriented(as_scores(output, batch_length(batch)))
         return scores if self._device == CPU else to_device(scores, self._device)
 
     def train(
         self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
-    ) -> Iterator[Self]:
+    ) -> Iterator[tuple[TrainingTask, Self]]:
         # A pipeline may pick columns by name.
         columns = rows.schema.columns if isinstance(self.estimator, Pipeline) else None
         jobs = (
-            delayed(_fit)(self.estimator, self._data(rows.take(index), columns), seed, n_tasks > 1)
-            for index, seed in tasks
+            (self.estimator, self._data(rows.take(task.rows), columns), task, n_tasks > 1)
+            for task in tasks
         )
         if n_tasks == 1 or options.n_jobs == 1:  # joblib would take longer than a simple model
-            models = (function(*arguments) for function, arguments, _ in jobs)
+            fitted = starmap(_fit, jobs)
         else:
-            models = Parallel(options.n_jobs, return_as="generator")(jobs)
-        for model in models:
-            yield self.with_learned(estimator=model)
+            fitted = Parallel(options.n_jobs, return_as="generator")(starmap(delayed(_fit), jobs))
+        for task, model in fitted:
+            yield task, self.with_learned(estimator=model)

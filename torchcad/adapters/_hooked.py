@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._data.batches import Batch, Column, map_columns
-from .._run.modules import BatchMover, autocast_as
+from .._run.modules import autocast_as
 from ._detectors import ModuleDetector
 from ._outputs import score_or_reconstruction
 from ._torch_scorer import ScoreFunction, TorchScorer
@@ -119,6 +119,8 @@ class HookedDetector(ModuleDetector):
 
 
 class HookedScorer(TorchScorer):
+    is_transferred = False  # whether the trainer has put batches through the transfer hooks already
+
     def __init__(
         self,
         module: nn.Module,
@@ -129,15 +131,19 @@ class HookedScorer(TorchScorer):
         super().__init__(module, rule, None, device)
         self.setup = setup
 
+    @property
+    def has_full_precision(self) -> bool:
+        return super().has_full_precision and self.setup.precision.startswith(("32", "64"))
+
     def _precision(self) -> _NamedPrecision:
         return self.setup.plugin or _NamedPrecision(self.setup.precision, self.device)
 
     @contextmanager
-    def _frozen(self) -> Iterator[None]:
-        with _predicting(self.module), _predicting(self.setup.datamodule), super()._frozen():
+    def evaluating(self) -> Iterator[None]:
+        with _predicting(self.module), _predicting(self.setup.datamodule), super().evaluating():
             yield
 
-    def _transfer(self, batch: Batch, dataloader_idx: int = 0) -> object:
+    def transfer(self, batch: Batch, dataloader_idx: int = 0) -> object:
         def call(hook: str, batch: object, *arguments: object) -> Batch:
             owners = (x for x in (self.setup.datamodule, self.module) if overrides(x, hook))
             owner = next(owners, self.module)
@@ -150,26 +156,7 @@ class HookedScorer(TorchScorer):
         batch = call(before, self._precision().convert_input(batch))
         return call(after, call(transfer, batch, self.device))
 
-    def _transferred_function(self) -> Callable[[Batch], object]:
-        feed, precision = BatchMover(self.module, self.pinned_device), self._precision()
-
-        def score(batch: Batch) -> object:
-            batch = feed(batch)
-            with precision.forward_context():
-                return self.rule(self.module, batch)
-
-        return score
-
-    def _batch_function(self) -> Callable[[Batch], object]:
-        score = self._transferred_function()
-        return lambda batch: score(self._transfer(batch))
-
-    def score_transferred(self, batch: object) -> Tensor:
-        """Score a batch that the trainer has put through the transfer hooks already."""
-        with self._frozen():
-            return self._scores_with(self._transferred_function(), batch)
-
-    def score_fetched(self, batch: object, dataloader_idx: int) -> Tensor:
-        """Score a batch as its loader gave it."""
-        with self._frozen():
-            return self.score_transferred(self._transfer(batch, dataloader_idx))
+    def run_model(self, batch: Batch) -> object:
+        batch = self.to_model(batch if self.is_transferred else self.transfer(batch))
+        with self._precision().forward_context():
+            return self.rule(self.module, batch)

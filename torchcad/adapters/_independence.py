@@ -1,4 +1,4 @@
-"""A behavioural check that a sample's score does not depend on the rest of its batch.
+"""What a few calibration rows show of a model: above all, that it scores each on its own.
 
 Rounding varies with a batch's size, but not with its other rows. So the strict test swaps a
 sample's companions and keeps the size, and only loose tests change the size or the positions.
@@ -12,12 +12,16 @@ import torch
 from torch import Tensor
 
 from .._base.containers import to_numpy
+from .._base.generators import Source, generator_states, moved_since
+from .._base.numerics import to_float64
 from .._base.types import Array
 from .._base.warnings import warn
 from .._data import batches
 from .._data.batches import Batch, BatchFunction
 from .._data.samples import Rows
+from .._kernels.ties import magnitudes
 from .._run.batching import is_out_of_memory
+from .._run.scoring import Scorer
 
 PROBE_ROWS = 32
 _REPEATS = 8  # tell a scorer's own noise from dependence
@@ -29,38 +33,72 @@ _DEPENDS = (
 
 
 class Probe:
-    """Keeps rows from the first and the last batches, and later checks a scorer on them."""
+    """An observer that keeps rows from the first and the last batches, to try a scorer on."""
 
     def __init__(self) -> None:
-        self._pieces: list[tuple[batches.Batch, int]] = []
-        self._n_leading = 0
-        self._largest_batch = 0
+        self._pieces: list[tuple[Batch, Tensor]] = []  # rows, and their scores
+        self._n_leading = self._largest_batch = 0
+        self._uncut: Batch = None  # the first batch, if it cannot be cut into rows
 
-    def offer(self, batch: batches.Batch) -> None:
-        length = batches.batch_length(batch)
-        if length is None:
+    def observe(self, batch: Batch, scores: Tensor) -> None:
+        if (length := batches.batch_length(batch)) is None:
+            self._uncut = batch if self._uncut is None else self._uncut
             return
         self._largest_batch = max(self._largest_batch, length)
-        rows = batches.take_rows(batch, _spread(length))
-        if sum(size for _, size in self._pieces[: self._n_leading]) < PROBE_ROWS // 2:
+        kept = slice(None, None, max(length // PROBE_ROWS, 1))
+        if _count_rows(self._pieces[: self._n_leading]) < PROBE_ROWS // 2:
             self._n_leading += 1
-        self._pieces.append((rows, min(length, PROBE_ROWS)))
-        while sum(size for _, size in self._pieces[self._n_leading + 1 :]) >= PROBE_ROWS // 2:
+        rows = batches.map_columns(batches.own_copy, batches.take_rows(batch, kept))
+        self._pieces.append((rows, scores[kept].clone()))
+        while _count_rows(self._pieces[self._n_leading + 1 :]) >= PROBE_ROWS // 2:
             del self._pieces[self._n_leading]
 
-    def repeats(self, score: BatchFunction) -> bool:
-        """Whether the same rows get the same scores again."""
-        rows = self._pieces[0][0] if self._pieces else None
-        return rows is not None and score(rows).equal(score(rows))
+    @property
+    def example(self) -> Batch:
+        """A small batch that the model has scored; None if there was none."""
+        return self._pieces[0][0] if self._pieces else self._uncut
 
-    def check(self, score: batches.BatchFunction) -> None:
-        """Raise if scores change with their batch. Out of memory, retry with fewer rows."""
-        batch, length = self._pieces[0] if self._pieces else (None, 0)
-        for rows, size in self._pieces[1:]:
+    def sources(self, scorer: Scorer) -> tuple[Source, ...]:
+        """The global generators that scoring draws from."""
+        if self.example is None:
+            return ()
+        before = generator_states(scorer.device)
+        scores = scorer.score_batch(self.example)
+        moved = moved_since(before, generator_states(scorer.device))
+        # Another thread's draws look like the model's own, but change no score.
+        if moved == ("host",) and scores.equal(scorer.score_batch(self.example)):
+            return ()
+        return moved
+
+    def rounding(self, score: BatchFunction, column: int | None = None) -> float:
+        """The most that a score changes with the size of its batch, over its magnitude."""
+        if not self._pieces:
+            return 0.0
+        batch, scores = self._joined()
+        expected = to_float64(scores if column is None else scores[:, column])
+        scale, largest = magnitudes(expected, expected), 0.0
+        for rows in (slice(None), *(slice(row, row + 1) for row in range(len(scores)))):
+            with suppress(RuntimeError, ValueError, IndexError):  # it may refuse that size
+                found = to_float64(score(batches.take_rows(batch, rows))).to(expected.device)
+                changes = (found - expected[rows]).abs() / scale[rows]
+                largest = max(largest, float(changes.nan_to_num(0, posinf=0).max()))
+        return largest
+
+    def _joined(self) -> tuple[Batch, Tensor]:
+        """At most ``PROBE_ROWS`` of the rows as one batch, and their scores."""
+        batch, scores = self._pieces[0]
+        for rows, more in self._pieces[1:]:
             with suppress(RuntimeError, ValueError):  # batches padded to different sizes
-                batch, length = batches.concatenate([batch, rows]), length + size
-        if length > PROBE_ROWS:
-            batch, length = batches.take_rows(batch, _spread(length)), PROBE_ROWS
+                batch, scores = batches.concatenate([batch, rows]), torch.cat([scores, more])
+        kept = _spread(len(scores))
+        return batches.take_rows(batch, kept), cast(Tensor, batches.take_rows(scores, kept))
+
+    def check(self, score: BatchFunction) -> None:
+        """Raise if scores change with their batch. Out of memory, retry with fewer rows."""
+        if not self._pieces:
+            return
+        batch, scores = self._joined()
+        length = len(scores)
         while length >= 4:
             try:
                 with np.errstate(all="ignore"):  # infinite scores are ordinary values
@@ -84,6 +122,10 @@ class Probe:
                     f"{_DEPENDS} Look for a maximum, mean or normalisation over the batch."
                 )
             return
+
+
+def _count_rows(pieces: list[tuple[Batch, Tensor]]) -> int:
+    return sum(len(scores) for _, scores in pieces)
 
 
 def _spread(length: int) -> Array:
@@ -138,23 +180,31 @@ def _as_floats(scores: Tensor) -> Array:
 
 
 def check_collation(score: BatchFunction, rows: Rows) -> None:
-    """Warn if the way in which a loader joins samples, such as by padding, changes their scores."""
+    """Warn if the way in which a loader joins samples, such as by padding, changes their scores.
 
-    def score_rows(index: Batch) -> Tensor:
-        return score(rows.schema.conform(rows.take(cast(Tensor, index)), has_fixed_shape=False))
+    Each sample is scored among copies of itself, and all are scored together. The two sets of
+    scores are compared sorted, since a collate function may reorder its samples.
+    """
 
-    index = torch.tensor(_spread(len(rows)))
-    with (
-        suppress(RuntimeError, ValueError),
-        np.errstate(all="ignore"),
-    ):  # it may refuse these batches
-        if len(index) < 4 or _dependence(score_rows, index, len(index)) != "batch":
+    def scores_of(index: Array) -> Tensor:
+        batch = rows.take(torch.from_numpy(index))
+        return score(rows.schema.conform(batch))
+
+    index = _spread(len(rows))[::2]
+    # The collate function or the model may refuse these batches.
+    with suppress(RuntimeError, ValueError), np.errstate(all="ignore"):
+        first = scores_of(index)
+        together, again = (np.sort(_as_floats(x)) for x in (first, scores_of(index)))
+        is_random = not np.array_equal(together, again)
+        if len(index) < 4 or is_random:
             return
-        warn(
-            "The loader's collate_fn makes a sample's score depend on the rest of its batch, so "
-            "p-values may be invalid. Mask the padding in the score, or prepare each sample by "
-            "itself in the dataset."
-        )
+        alone = np.sort([_as_floats(scores_of(np.full_like(index, row)))[0] for row in index])
+        if _n_changed(together[None], alone[None], _tolerance(together, first.dtype, 0)) >= 2:
+            warn(
+                "The loader's collate_fn makes a sample's score depend on the rest of its batch, "
+                "so p-values may be invalid. Mask the padding in the score, or prepare each sample "
+                "by itself in the dataset."
+            )
 
 
 def _n_changed(before: Array, after: Array, tolerance: Array) -> int:

@@ -19,6 +19,7 @@ Estimator: TypeAlias = Any  # scikit-learn and PyOD have no types
 _BATCH_DEPENDENT = {"CD", "COF", "COPOD", "DIF", "ECOD", "LMDD", "LOCI", "ROD", "SOD", "SOS"}
 _LIKELIHOOD_MODELS = {"KernelDensity", "PCA", "FactorAnalysis", "BernoulliRBM"}
 _ALL_BUT_TABLES: tuple[Untouched, ...] = ("text", "mixed", "sparse")
+_SEED_NAMES = ("random_state", "seed", "random_seed")
 _PYOD_DEFAULT_SEED = 42
 _NOT_FITTED = (
     "This %(name)s is not fitted, and calibrate needs a trained model. Fit it first, or call "
@@ -117,10 +118,14 @@ def check_usable(model: Estimator) -> None:
         raise ValueError(f"{type(model).__name__} needs novelty=True to score new samples")
 
 
+def _takes_seed(name: str, value: object, override: bool) -> bool:
+    return name in _SEED_NAMES and (value is None or (override and name == "random_state"))
+
+
 def seeded_copy(estimator: Estimator, seed: int, *, override: bool) -> tuple[Estimator, int]:
     """An unfitted copy, and the seed that the global generators should have while it is fitted.
 
-    A ``random_state`` that the user set stays, unless ``override``.
+    A seed that the user set stays. With ``override``, a ``random_state`` is replaced all the same.
     """
     params = estimator.get_params() if isinstance(estimator, BaseEstimator) else {}
     deep = next(filter(_seeds_itself, (estimator, *params.values())), None)
@@ -129,8 +134,9 @@ def seeded_copy(estimator: Estimator, seed: int, *, override: bool) -> tuple[Est
     global_seed = int(cast(int, own)) if is_chosen else seed
     if not isinstance(estimator, BaseEstimator):  # as are the models of an older PyOD
         twin = copy.deepcopy(estimator)
-        if hasattr(twin, "random_state") and (override or twin.random_state is None):
-            twin.random_state = seed % 2**31
+        for name in _SEED_NAMES:
+            if hasattr(twin, name) and _takes_seed(name, getattr(twin, name), override):
+                setattr(twin, name, seed % 2**31)
         return twin, global_seed
     try:
         twin = clone(estimator) if deep is None else copy.deepcopy(estimator)
@@ -139,6 +145,6 @@ def seeded_copy(estimator: Estimator, seed: int, *, override: bool) -> tuple[Est
     seeds = {
         name: derive_seed(seed, name) % 2**31
         for name, value in params.items()
-        if name.split("__")[-1] == "random_state" and (override or value is None)
+        if _takes_seed(name.split("__")[-1], value, override)
     }
     return twin.set_params(**seeds) if seeds else twin, global_seed

@@ -67,9 +67,8 @@ def check_error(error: object) -> None:
         check_choice(error, "error, unless a function,", ("mse", "mae"))
 
 
-def _reconstruction_error(
-    output: object, inputs: Tensor, error: ErrorFunction, map_dims: int = 0
-) -> Tensor:
+def error_terms(output: object, inputs: Tensor, error: ErrorFunction) -> Tensor:
+    """The errors before they are averaged: one for each element, unless ``error`` has reduced."""
     reconstruction = _main_output(output, _RECONSTRUCTION_FIELDS)
     if reconstruction.shape != inputs.shape:
         raise ValueError(
@@ -88,12 +87,12 @@ def _reconstruction_error(
                 f"error must keep the batch dimension of {len(inputs)}, got shape "
                 f"{tuple(errors.shape)}. Use reduction='none'."
             )
-    else:
-        errors = (
-            (reconstruction - inputs).square()
-            if error == "mse"
-            else (reconstruction - inputs).abs()
-        )
+        return errors
+    difference = reconstruction - inputs
+    return difference.square() if error == "mse" else difference.abs()
+
+
+def _mean_error(errors: Tensor, map_dims: int = 0) -> Tensor:
     if map_dims:
         if errors.dim() <= map_dims:
             raise ValueError(
@@ -136,11 +135,22 @@ class ReconstructionError(nn.Module):
     def forward(self, batch: object) -> Tensor:
         """The error of each sample in ``batch``, or its map of errors."""
         inputs = batch if isinstance(batch, Tensor) else model_input(batch)
-        if inputs.is_floating_point() or not reads_tokens(self.module):
-            own = inputs.dtype if inputs.is_floating_point() else torch.get_default_dtype()
-            inputs = inputs.to(module_dtype(self.module) or own)
-        # The copy keeps an in-place first layer from changing the target.
-        return _reconstruction_error(self.module(inputs.clone()), inputs, self.error, self.map_dims)
+        return reconstruction_error(self.module, inputs, self.error, self.map_dims)
+
+
+def reconstruction_error(
+    module: nn.Module, inputs: Tensor, error: ErrorFunction, map_dims: int = 0
+) -> Tensor:
+    inputs = in_dtype_of(module, inputs)
+    # The copy keeps an in-place first layer from changing the target.
+    return _mean_error(error_terms(module(inputs.clone()), inputs, error), map_dims)
+
+
+def in_dtype_of(module: nn.Module, inputs: Tensor) -> Tensor:
+    if not inputs.is_floating_point() and reads_tokens(module):
+        return inputs
+    own = inputs.dtype if inputs.is_floating_point() else torch.get_default_dtype()
+    return inputs.to(module_dtype(module) or own)
 
 
 def own_output(module: nn.Module, batch: object) -> Tensor:
@@ -162,4 +172,4 @@ def score_or_reconstruction(module: nn.Module, batch: object) -> Tensor:
             "which with ReconstructionError(module), AutoencoderDetector(module) or "
             "TorchDetector(module, score=...)."
         )
-    return values if is_score else _reconstruction_error(values, inputs, "mse")
+    return values if is_score else _mean_error(error_terms(values, inputs, "mse"))

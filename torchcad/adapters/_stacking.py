@@ -1,6 +1,5 @@
 """Many copies of one module run as a single batched model."""
 
-import copy
 import warnings
 from collections.abc import Sequence
 from typing import cast
@@ -10,6 +9,7 @@ from torch import Tensor, nn
 from torch.func import functional_call, stack_module_state, vmap
 
 from .._base.numerics import tensor_version, widest_float
+from .._run.modules import trainable_copy
 
 
 def standardized(inputs: Tensor, scaling: Tensor | None) -> Tensor:
@@ -39,7 +39,7 @@ class Stack:
     def __init__(self, members: Sequence[nn.Module], scalings: Sequence[Tensor | None]) -> None:
         self.members = members
         # functional_call can leave its tensors in a layer that has two names, so it gets a copy.
-        self._skeleton = copy.deepcopy(members[0])
+        self._skeleton = trainable_copy(members[0], None)
         self.parameters, self.buffers = stack_module_state(list(members))
         present = [scaling for scaling in scalings if scaling is not None]
         self.scalings = torch.stack(present) if present else None

@@ -10,23 +10,25 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._base.checksum import checksum
+from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU
 from .._base.types import Record
 from .._base.warnings import warn
-from .._data.batches import Batch, BatchFunction, batch_length, map_columns, own_copy
-from .._data.samples import RowLimit, Rows
-from .._run.batching import RunOptions, row_limit
+from .._data.batches import Batch, batch_length, map_columns, own_copy
+from .._data.samples import Rows
+from .._run.batching import RunOptions
 from .._run.modules import (
-    BatchMover,
-    Survey,
     autocast_as,
     current_autocast,
     evaluating,
+    gradient_marks,
     learning,
+    module_device,
+    module_dtype,
+    to_module,
     tracking_gradients,
     trainable_copy,
 )
-from .._run.randomness import seeded_globals
 from ._outputs import ReconstructionError, as_scores, own_output, score_or_reconstruction
 from ._scorer import ModelScorer, TrainingTask
 
@@ -41,7 +43,6 @@ class TorchScorer(ModelScorer):
     keep_integers = False
     is_network = True
     needs_gradients = False
-    _survey: Survey | None = None
 
     def __init__(
         self,
@@ -53,112 +54,86 @@ class TorchScorer(ModelScorer):
         self.module, self.rule = module, rule
         self.train_function, self.pinned_device = train, device
 
-    def __getstate__(self) -> Record:
-        return vars(self) | {"_survey": None}
-
-    @property
-    def survey(self) -> Survey:
-        if self._survey is None or not self._survey.is_current():
-            self._survey = Survey(self.module)
-        return self._survey
-
     @property
     def model(self) -> nn.Module:
         return self.module
 
     @property
     def device(self) -> torch.device:
-        return self.pinned_device or self.survey.device or CPU
+        return self.pinned_device or module_device(self.module) or CPU
 
-    def row_limit(self, batch_size: int | None) -> RowLimit:
-        return row_limit(self.device, batch_size)
+    @property
+    def has_full_precision(self) -> bool:
+        return (self.autocast or module_dtype(self.module) or torch.float32).itemsize >= 4
+
+    def modules(self) -> list[nn.Module]:
+        return [self.module]
 
     def learned(self) -> Record:
-        return {"module": self.module, "autocast": self.autocast, "sources": self.sources}
+        return {"module": self.module, "autocast": self.autocast} | super().learned()
 
     def as_trained(self) -> Self:
-        return self.with_learned(autocast=current_autocast(self.device), sources=None)
+        return super().as_trained().with_learned(autocast=current_autocast(self.device))
 
     @contextmanager
-    def _frozen(self) -> Iterator[None]:
-        if self.pinned_device is not None and self.survey.device != self.pinned_device:
+    def evaluating(self) -> Iterator[None]:
+        if self.pinned_device is not None and module_device(self.module) != self.pinned_device:
             with torch.inference_mode(False):
                 self.module.to(self.pinned_device)
-        survey = self.survey
-        with evaluating(survey), autocast_as(survey.device or self.device, self.autocast):
+        with evaluating(self.module), autocast_as(self.device, self.autocast):
             yield
 
-    def _batch_function(self) -> Callable[[Batch], object]:
-        return self._function_for(self.survey)
-
-    def _function_for(self, survey: Survey) -> Callable[[Batch], object]:
-        is_errors = self.rule is own_output and type(self.module) is ReconstructionError
-        copies_itself = is_errors or self.rule is score_or_reconstruction
-        feed = BatchMover(
-            survey,
-            self.pinned_device,
-            copy=not copies_itself,
-            keep_integers=self.keep_integers,
-        )
-        return lambda batch: self.rule(self.module, feed(batch))
-
-    @contextmanager
-    def scoring(self) -> Iterator[BatchFunction]:
-        with self._frozen():
-            function = self._batch_function()
-            yield lambda batch: self._oriented(self._scores_with(function, batch))
-
     def score_batch(self, batch: Batch) -> Tensor:
-        survey = self.survey
-        is_at_home = self.pinned_device is None and not torch.is_autocast_enabled("cpu")
-        if not (
-            type(self) is TorchScorer
-            and is_at_home
-            and self.autocast is None
-            and survey.device == CPU
-        ):
-            return super().score_batch(batch)
-        # What scoring() comes to in the usual case, without its contexts' overhead.
-        with evaluating(survey):
-            return self._oriented(self._scores_with(self._function_for(survey), batch))
-
-    def _scores_with(self, function: Callable[[Batch], object], batch: Batch) -> Tensor:
         """Gradients are off, unless the score turns out to need them."""
         if not self.needs_gradients:
             try:
-                return as_scores(function(batch), batch_length(batch))
+                return self.oriented(as_scores(self.run_model(batch), batch_length(batch)))
             except RuntimeError as error:
                 if not _ASKS_FOR_GRADIENTS.search(str(error)):
                     raise
         with tracking_gradients(self.module):
-            scores = as_scores(function(map_columns(own_copy, batch)), batch_length(batch))
-        self.needs_gradients = True
-        return scores
+            scores = as_scores(self.run_model(map_columns(own_copy, batch)), batch_length(batch))
+        self.needs_gradients = True  # spares later batches the failed attempt
+        return self.oriented(scores)
+
+    def run_model(self, batch: Batch) -> object:
+        is_errors = self.rule is own_output and type(self.module) is ReconstructionError
+        copies_itself = is_errors or self.rule is score_or_reconstruction
+        return self.rule(self.module, self.to_model(batch, copy=not copies_itself))
+
+    def to_model(self, batch: Batch, *, copy: bool = True) -> Batch:
+        """``copy`` keeps a model that works in place from changing the caller's data."""
+        device, keep = self.pinned_device, self.keep_integers
+        return to_module(batch, self.module, device, copy=copy, keep_integers=keep)
 
     def train(
         self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
-    ) -> Iterator[Self]:
+    ) -> Iterator[tuple[TrainingTask, Self]]:
         if self.train_function is None:
             raise ValueError(
                 "fit needs a way to train the module: pass TorchDetector(module, train=...) or "
                 "AutoencoderDetector(module). For a trained module, call calibrate(x) instead."
             )
         for task in tasks:
-            module = trainable_copy(self.module, self.pinned_device)
-            with seeded_globals(task.seed, self.device), learning(self.device):
-                data = rows.for_training(task.rows)
-                if isinstance(data, Tensor):
-                    data = BatchMover(module, self.pinned_device, keep_integers=self.keep_integers)(
-                        data
-                    )
-                self.train_function(module, data)
-            trained = self.with_learned(module=module).as_trained()
-            has_gradients = any(parameter.grad is not None for parameter in module.parameters())
-            if has_gradients and checksum(module.parameters()) == checksum(
-                self.module.parameters()
+            trained = self.with_learned(module=trainable_copy(self.module, self.pinned_device))
+            with (
+                BorrowedGenerators(task.seed, self.device, exclusive=False),
+                learning(self.device),
             ):
-                warn(
-                    "train computed gradients but left the module's copy as it was. Build the "
-                    "optimizer inside train, from the module that it is given."
-                )
-            yield trained
+                data = rows.for_training(task.rows)
+                data = trained.to_model(data) if isinstance(data, Tensor) else data
+                before = gradient_marks(self.module)
+                self.train_function(trained.module, data)
+            _warn_if_untrained(self.module, trained.module, before)
+            yield task, trained.as_trained()
+
+
+def _warn_if_untrained(original: nn.Module, twin: nn.Module, gradients: list[int | None]) -> None:
+    modules = (original, twin)
+    has_gradients = any(parameter.grad is not None for parameter in twin.parameters())
+    has_gradients |= gradient_marks(original) != gradients
+    if has_gradients and len({checksum(module.parameters()) for module in modules}) == 1:
+        warn(
+            "train computed gradients but left the module's copy as it was. Build the optimizer "
+            "inside train, from the module that it is given, and run that module."
+        )

@@ -1,6 +1,5 @@
 """AdaDetect: a score that is learned from the test batch itself."""
 
-from dataclasses import asdict
 from inspect import signature
 from typing import cast
 
@@ -14,18 +13,17 @@ from .._base.checks import check_training, describe_offenders
 from .._base.numerics import CPU, to_device
 from .._base.seeds import SeedSequence, seeded
 from .._base.types import FilePath, Method, Record, rowwise
-from .._data.batches import model_input
-from .._data.inspection import raise_with_bad_cell
+from .._data.bad_cells import naming_bad_cells
+from .._data.batches import BatchFunction, model_input
 from .._data.reading import read_calibration_samples, read_samples
 from .._data.samples import Samples
-from .._data.schema import Schema
+from .._data.schema import Schema, SchemaLearner
 from .._format.files import write_record
 from .._kernels.blocks import unsort
-from .._run.batching import map_batches, row_limit
-from .._run.randomness import OwnDraws, apart_from_other_threads
+from .._mistakes.inputs import ScaleCheck, warn_of_labelled_anomalies
+from .._run.scoring import FunctionScorer, Observer, score_all
 from ..adapters._classifiers import Logits, fit_estimator_logits, fit_module_logits, join_samples
 from ..adapters._libraries import Estimator, is_outlier_model
-from ..adapters._mistakes import warn_of_labelled_anomalies
 from ..layer import ConformalLayer
 from ..layer._batch import Procedure
 from ..resampling._strategies import Split
@@ -85,12 +83,15 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
                 f"got {self.classifier!r}"
             )
         warn_of_labelled_anomalies(y)
-        schema, seeds = Schema(), SeedSequence(self.seed)
-        rows = _load(read_calibration_samples(x, schema, in_order=False), seeds)
+        samples, seeds = (
+            read_calibration_samples(x, Schema(), in_order=False),
+            SeedSequence(self.seed),
+        )
+        learner = SchemaLearner(samples.schema, samples.has_fixed_shape)
+        rows = _load(samples, seeds, learner)
         generator = seeded(seeds.seed("split"))
         ((training, held_out),) = Split(self.n_calib).split(len(rows), None, generator)
-        schema.is_frozen = True
-        self._keep(rows[training], rows[held_out], schema, seeds)
+        self._keep(rows[training], rows[held_out], learner.schema(), seeds)
         return self
 
     @rowwise
@@ -110,16 +111,18 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
             return presented(self._detect(samples, alpha, method), samples.present)
 
     def _detect(self, samples: Samples, alpha: float, method: Method) -> ConformalResult[Tensor]:
-        test, n = _load(samples, self._streams), len(self.calibration_)
+        scale = ScaleCheck(samples.schema)
+        test, n = _load(samples, self._streams, scale), len(self.calibration_)
+        scale.warn()
         test = test.reshape(len(test), *self.calibration_.shape[1:])
         pool = torch.cat([to_device(self.calibration_, test.device), test])
         # Training and scoring see the pool in random order, so neither can tell its parts apart.
         order = torch.randperm(len(pool), generator=seeded(self._streams.seed("pool")))
         pool, seed = pool[order], self._streams.seed("model")
         logits = self._train(*join_samples(to_device(self.reference_, pool.device), pool), seed)
-        with apart_from_other_threads(seed):
-            size = row_limit(pool.device)(max(pool[0].numel(), 1))
-            scores = torch.cat([logits(block) for block in pool.split(size)])
+        may_draw = isinstance(self.classifier, nn.Module)
+        scorer = FunctionScorer(cast(BatchFunction, logits), pool.device, may_draw)
+        scores = score_all(scorer, read_samples(pool, Schema(), in_order=True), seed=seed)
         scores = unsort(scores, order.to(scores.device))
         layer = ConformalLayer().calibrate(scores[:n])
         return ConformalResult(
@@ -134,7 +137,7 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         """Write the detector, with its normal data, to one file for :func:`torchcad.load`."""
         self._check_fitted()
         state = {"reference": self.reference_, "calibration": self.calibration_}
-        extra = {"schema": asdict(self._schema), "draws": self._streams.used}
+        extra = {"schema": self._schema.to_record(), "draws": self._streams.used}
         arguments = {name: getattr(self, name) for name in signature(AdaDetect).parameters}
         # The draws go on from the seed of the fit, even if another has been assigned since.
         arguments["seed"] = self._streams.root
@@ -145,7 +148,9 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
     def from_record(cls, state: Record, arguments: Record) -> Self:
         """For :func:`torchcad.load`."""
         own, seeds = cls(**arguments), SeedSequence(arguments["seed"], state["draws"])
-        own._keep(state["reference"], state["calibration"], Schema(**state["schema"]), seeds)
+        own._keep(
+            state["reference"], state["calibration"], Schema.from_record(state["schema"]), seeds
+        )
         return own
 
     def _keep(
@@ -167,17 +172,10 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         return fit_module_logits(self.classifier, inputs, labels, seed, *training)
 
 
-def _load(samples: Samples, seeds: SeedSequence) -> Tensor:
-    seed = seeds.optional_seed("loading")
-    rows = map_batches(
-        samples,
-        model_input,
-        row_limit(CPU),
-        CPU,
-        draws=None if seed is None else OwnDraws(seed, ()),
-    )
-    if (is_nan := rows.isnan()).any():
-        error = ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
-        raise_with_bad_cell(error, samples)
-        raise error
+def _load(samples: Samples, seeds: SeedSequence, observer: Observer) -> Tensor:
+    reader, seed = FunctionScorer(model_input, CPU), seeds.optional_seed("loading")
+    with naming_bad_cells(samples):
+        rows = score_all(reader, samples, observers=[observer], seed=seed)
+        if (is_nan := rows.isnan()).any():
+            raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
     return rows

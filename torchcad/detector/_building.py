@@ -1,54 +1,55 @@
-"""From normal samples to a ``FittedState``, by fitting or by calibrating."""
+"""From normal samples to a ``Fit``, by training or by calibrating."""
 
-import copy
-from contextlib import nullcontext
+from contextlib import ExitStack
 
 import torch
+from torch import Tensor
 from torch.utils.data import DataLoader
 
+from .._base.generators import BorrowedGenerators
+from .._base.numerics import CPU
 from .._base.seeds import SeedSequence
 from .._base.types import Groups
-from .._data.inspection import raise_with_bad_cell
+from .._data.bad_cells import naming_bad_cells
 from .._data.loaders import reorders
 from .._data.reading import read_calibration_samples, read_samples
-from .._data.schema import Schema, Untouched
+from .._data.schema import Schema, SchemaLearner, Untouched
 from .._data.tables import is_table
-from .._run.batching import RunOptions, both
-from .._run.randomness import seeded_globals
-from ..adapters._mistakes import CalibrationData, TrainingData
+from .._mistakes.inputs import ScaleCheck
+from .._mistakes.rows import CalibrationData, TrainingData
+from .._run.batching import RunOptions
+from .._run.scoring import Collector, Observer
+from ..adapters._scorer import ModelScorer
 from ..layer._labels import learn_codes, read_labels
 from ..resampling import DerandomizedSplits, JackknifeBootstrap, Split
 from ..resampling._calibration import calibrate
 from ..resampling._fitting import fit_strategy
-from ._columns import CalibrationColumns
-from ._inputs import read_inputs
-from ._setup import Setup
-from ._state import FittedState, calibrated_state
+from ._columns import BatchColumns, CalibrationColumns
+from ._fit import Fit
+from ._setup import Inputs, Setup, read_inputs
 from ._suspects import calibration_rows
 
 _SHUFFLING = (DerandomizedSplits, JackknifeBootstrap)  # besides those with shuffle=True
 
 
-def fit_state(
-    setup: Setup, options: RunOptions, x: object, groups: Groups | None, subjects: Groups | None
-) -> FittedState:
+def train_and_calibrate(
+    setup: Setup,
+    options: RunOptions,
+    seeds: SeedSequence,
+    x: object,
+    groups: Groups | None,
+    subjects: Groups | None,
+) -> Fit:
     setup.check(grouped=groups is not None, by_subject=subjects is not None)
-    template, seeds, strategy = (
-        setup.scorer(trained=False),
-        SeedSequence(setup.seed),
-        setup.strategy or Split(),
-    )
+    template, strategy = setup.scorer(trained=False), setup.strategy or Split()
     is_ordered = not getattr(strategy, "shuffle", type(strategy) in _SHUFFLING)
-    in_order = (
-        groups is not None or subjects is not None or getattr(strategy, "shuffle", True) is False
+    in_order = groups is not None or subjects is not None or not getattr(strategy, "shuffle", True)
+    loading = seeds.optional_seed("loading")
+    samples = read_samples(
+        x, Schema(untouched=template.untouched(trained=False)), in_order=in_order
     )
-    schema, loading = (
-        Schema(untouched=template.untouched(trained=False)),
-        seeds.optional_seed("loading"),
-    )
-    samples = read_samples(x, schema, in_order=in_order)
     may_draw = samples.runs_user_code or setup.weight_estimator is not None
-    with seeded_globals(loading, template.device) if may_draw else nullcontext():
+    with BorrowedGenerators(loading if may_draw else None, template.device, exclusive=False):
         rows = samples.indexed(in_order=in_order)
         inputs = read_inputs(rows, groups, subjects, setup.subject_score)
         n_units = len(rows) if inputs.subjects is None else inputs.subjects.count
@@ -56,11 +57,13 @@ def fit_state(
         codes = None if labels is None else learn_codes(labels)[1].cpu()
         if n_units > 1:
             strategy.n_splits(n_units)  # refuses an absurd number before any work
-        data, columns = TrainingData(rows), CalibrationColumns() if subjects is None else None
+        data = TrainingData(rows)
         if subjects is None:
             data.warn_of_leaks(will_shuffle=not is_ordered)
-        try:
-            scorer, units, held_out, folds, training_rows = fit_strategy(
+        learner, columns = SchemaLearner(rows.schema, rows.has_fixed_shape), BatchColumns()
+        observers: list[Observer] = [learner, columns] if subjects is None else [learner]
+        with naming_bad_cells(rows):
+            scorer, units, scores, origin, folds, training_rows = fit_strategy(
                 strategy,
                 template,
                 rows,
@@ -69,62 +72,85 @@ def fit_state(
                 setup.aggregation,
                 seeds,
                 options,
-                columns.see if columns else None,
+                observers,
             )
-        except (ValueError, TypeError) as error:
-            raise_with_bad_cell(error, rows)
-            raise
+        embedded = None
         if setup.weight_estimator is not None:
             embedded = setup.weight_estimator.embed(rows.subset(units), scorer.device)
-            held_out = held_out._replace(embedded=embedded)
-    if columns is not None:
-        columns.n_rows = units.shape[-1]
-    if held_out.origin == "held_out":
-        data.remember(training_rows)
-    held_out = held_out._replace(groups=None if labels is None else labels[units])
+    schema = learner.schema()
     is_stretch = is_ordered and units.dim() == 1 and int(units[-1] - units[0]) + 1 == len(units)
-    known = calibration_rows(inputs, units, is_stretch, folds) if rows.keeps_order else None
-    return calibrated_state(
+    return Fit.from_scores(
         setup,
         scorer,
-        held_out,
-        schema,
-        seeds,
+        data.remembered_in(schema, training_rows) if origin == "held_out" else schema,
+        scores,
+        groups=None if labels is None else labels[units],
+        embedded=embedded,
+        origin=origin,
         owns_models=True,
-        rows=known,
-        subject_sizes=inputs.subjects and inputs.subjects.size_range,
-        columns=columns,
+        rows=calibration_rows(inputs, units, is_stretch, folds) if rows.keeps_order else None,
+        subject_sizes=inputs.subjects and inputs.subjects.sizes[units.flatten().unique()],
+        columns=CalibrationColumns(columns.sample, units.shape[-1]) if subjects is None else None,
     )
 
 
-def calibrate_state(
+class CalibrationPass:
+    """The observers of one pass over calibration samples, and the ``Fit`` that they make."""
+
+    def __init__(self, inputs: Inputs, x: object) -> None:
+        samples, self._inputs = inputs.samples, inputs
+        self._is_stretch = not (isinstance(x, DataLoader) and reorders(x))
+        self._learner = SchemaLearner(samples.schema, samples.has_fixed_shape)
+        self._data, self._scale = CalibrationData(samples), ScaleCheck(samples.schema)
+        self._columns = BatchColumns()
+        self.observers: list[Observer] = [self._learner, self._data, self._scale]
+        if inputs.subjects is None:
+            self.observers.append(self._columns)
+
+    def warn_of_mistakes(self, training: Schema | None) -> None:
+        self._scale.warn()
+        self._data.warn_of_repeats(training, may_repeat=self._inputs.subjects is not None)
+
+    def schema(self) -> Schema:
+        return self._learner.schema()
+
+    def fit(
+        self,
+        setup: Setup,
+        scorer: ModelScorer,
+        scores: Tensor,
+        *,
+        embedded: Tensor | None = None,
+        schema: Schema | None = None,
+        owns_models: bool = False,
+    ) -> Fit:
+        """``schema`` stands in for the one that was learned."""
+        inputs, subjects = self._inputs, self._inputs.subjects
+        scores = inputs.by_unit(scores)
+        rows = calibration_rows(inputs, torch.arange(len(scores), device=CPU), self._is_stretch)
+        return Fit.from_scores(
+            setup,
+            scorer,
+            schema or self.schema(),
+            scores,
+            groups=inputs.groups,
+            embedded=embedded,
+            owns_models=owns_models,
+            rows=rows if inputs.samples.keeps_order else None,
+            subject_sizes=subjects and subjects.sizes,
+            columns=CalibrationColumns(self._columns.sample) if subjects is None else None,
+        )
+
+
+def calibrate_trained(
     setup: Setup,
     options: RunOptions,
-    previous: FittedState | None,
+    previous: Fit | None,
     x: object,
     groups: Groups | None,
     subjects: Groups | None,
-) -> FittedState:
-    try:
-        return _calibrated(setup, options, previous, x, groups, subjects)
-    except (AttributeError, LookupError):
-        # A pipeline that starts with the caller's own step does not say that it needs tables.
-        if not is_table(x) or "tables" not in (
-            kinds := setup.scorer(trained=False).untouched(trained=False)
-        ):
-            raise
-    return _calibrated(setup, options, previous, x, groups, subjects, kinds)
-
-
-def _calibrated(
-    setup: Setup,
-    options: RunOptions,
-    previous: FittedState | None,
-    x: object,
-    groups: Groups | None,
-    subjects: Groups | None,
-    untouched: tuple[Untouched, ...] = (),
-) -> FittedState:
+) -> Fit:
+    """Calibrate the model of the ``previous`` fit if that owns it, and else that of ``setup``."""
     setup.check(grouped=groups is not None, by_subject=subjects is not None)
     if not isinstance(setup.strategy, Split | None):
         setup.refuse_resampling("calibrate")
@@ -135,51 +161,58 @@ def _calibrated(
         setup = setup._replace(
             detector=previous.setup.detector, score_polarity=previous.setup.score_polarity
         )
-        scorer, schema = previous.scorer.members[0].as_trained(), copy.copy(previous.schema)
-        training: Schema | None = schema
-    else:
-        scorer = setup.scorer(trained=True).as_trained()
-        schema, training = (
-            Schema(scorer.columns, untouched=untouched or scorer.untouched(trained=True)),
-            scorer.training_schema,
-        )
+        scorer = previous.scorer.members[0].as_trained()
+        inputs = _read(x, previous.schema, setup, groups, subjects)
+        return _calibrate(setup, options, scorer, inputs, x, previous.schema)
+    scorer = setup.scorer(trained=True).as_trained()
+    try:
+        schema = blank_schema(scorer)
+        return _calibrate(setup, options, scorer, _read(x, schema, setup, groups, subjects), x)
+    except (AttributeError, LookupError):
+        # A pipeline that starts with the caller's own step does not say that it needs tables.
+        if not is_table(x) or "tables" not in (kinds := scorer.untouched(trained=False)):
+            raise
+    schema = blank_schema(scorer, kinds)
+    return _calibrate(setup, options, scorer, _read(x, schema, setup, groups, subjects), x)
+
+
+def blank_schema(scorer: ModelScorer, untouched: tuple[Untouched, ...] = ()) -> Schema:
+    """What a trained model tells of its input."""
+    return Schema(scorer.columns, untouched=untouched or scorer.untouched(trained=True))
+
+
+def _read(
+    x: object, schema: Schema, setup: Setup, groups: Groups | None, subjects: Groups | None
+) -> Inputs:
     samples = read_calibration_samples(
         x, schema, in_order=groups is not None or subjects is not None
     )
-    inputs, data = (
-        read_inputs(samples, groups, subjects, setup.subject_score),
-        CalibrationData(samples),
-    )
-    columns = CalibrationColumns() if subjects is None else None
-    estimator, seed = setup.weight_estimator, SeedSequence(setup.seed).optional_seed("calibration")
-    with nullcontext() if estimator is None else estimator.embedding() as embed:
-        try:
-            held_out = calibrate(
-                scorer,
-                samples,
-                options,
-                seed,
-                embed=embed,
-                also=both(data.see, columns.see if columns else None),
-            )
-        except (ValueError, TypeError) as error:
-            raise_with_bad_cell(error, samples)
-            raise
-    data.warn_of_repeats(training, may_repeat=subjects is not None)
-    held_out = held_out._replace(scores=inputs.by_unit(held_out.scores), groups=inputs.groups)
-    units = torch.arange(len(held_out.scores))
-    known = calibration_rows(inputs, units, not (isinstance(x, DataLoader) and reorders(x)))
-    # Later calls go on with fresh draws, while the same data gives the same calibration.
-    seeds = SeedSequence(setup.seed, previous.seeds.used if previous else None)
-    owns_models = previous is not None and previous.owns_models
-    return calibrated_state(
+    return read_inputs(samples, groups, subjects, setup.subject_score)
+
+
+def _calibrate(
+    setup: Setup,
+    options: RunOptions,
+    scorer: ModelScorer,
+    inputs: Inputs,
+    x: object,
+    fitted: Schema | None = None,
+) -> Fit:
+    """``fitted`` is the schema of a model that the detector owns."""
+    seen, samples, embedded = CalibrationPass(inputs, x), inputs.samples, None
+    seed = SeedSequence(setup.seed).optional_seed("calibration")
+    with ExitStack() as contexts, naming_bad_cells(samples):
+        if setup.weight_estimator is not None:
+            embed = contexts.enter_context(setup.weight_estimator.embedding())
+            embedded = Collector(embed, samples.length)
+        observers = seen.observers if embedded is None else [embedded, *seen.observers]
+        scorer, scores = calibrate(scorer, samples, options, seed, observers)
+    seen.warn_of_mistakes(fitted or scorer.training_schema)
+    return seen.fit(
         setup,
         scorer,
-        held_out,
-        schema,
-        seeds,
-        owns_models=owns_models,
-        rows=known if samples.keeps_order else None,
-        subject_sizes=inputs.subjects and inputs.subjects.size_range,
-        columns=columns,
+        scores,
+        embedded=None if embedded is None else embedded.rows.result(scorer.device),
+        schema=fitted,
+        owns_models=fitted is not None,
     )

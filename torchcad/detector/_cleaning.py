@@ -1,5 +1,6 @@
 """Reading a calibration by its rows, and dropping some of them."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import cast
 
@@ -13,21 +14,20 @@ from ..layer import Calibration
 from ..layer._batch import read_batch
 from ..layer._labels import Labels
 from ..layer._names import Names
-from ..resampling._calibration import HeldOutScores
-from ._state import FittedState, calibrated_state
+from ._fit import Fit
 from ._suspects import CalibrationRows
 
 
-def known_rows(state: FittedState) -> tuple[CalibrationRows, Tensor]:
+def known_rows(fit: Fit) -> tuple[CalibrationRows, Tensor]:
     """The calibration rows and their scores, in one order."""
-    scores = state.layer.calibration.unsorted_scores
-    if state.rows is None or scores is None or scores.numel() != len(state.rows.names):
+    scores = fit.layer.calibration.unsorted_scores
+    if fit.rows is None or scores is None or scores.numel() != len(fit.rows.names):
         raise ValueError(
             "this calibration does not know which row had which score: it was read in a random "
             "order, made by the Lightning callback, or stored by release 0.1. Call calibrate(x) "
             "or fit(x) again, on data that keeps its order."
         )
-    return state.rows, scores
+    return fit.rows, scores
 
 
 def _group_codes(calibration: Calibration) -> Tensor:
@@ -44,17 +44,19 @@ def _group_labels(calibration: Calibration) -> Labels | None:
     return calibration.buffers.group_labels[_group_codes(calibration)]
 
 
-def highest_rows(state: FittedState, k: int, group: int | str | None) -> object:
-    (rows, scores), among, calibration = known_rows(state), None, state.layer.calibration
+def highest_rows(fit: Fit, k: int, group: Hashable) -> object:
+    rows, scores = known_rows(fit)
+    among, calibration = None, fit.layer.calibration
     if group is not None:
         code = read_batch(calibration, scores.new_zeros(1), groups=[group]).codes
         among = _group_codes(calibration) == cast(Tensor, code)
     return rows.highest(scores, k, among)
 
 
-def without_rows(state: FittedState, names: object) -> FittedState:
-    (rows, scores), calibration, scorer = known_rows(state), state.layer.calibration, state.scorer
-    is_gone, groups, embedded = rows.mark(names), _group_labels(calibration), state.embedded
+def without_rows(fit: Fit, names: object) -> Fit:
+    rows, scores = known_rows(fit)
+    calibration, scorer = fit.layer.calibration, fit.scorer
+    is_gone, groups, embedded = rows.mark(names), _group_labels(calibration), fit.embedded
     is_new = is_gone if rows.is_dropped is None else is_gone & ~rows.is_dropped
     share = int(is_new.sum()) / is_new.numel()
     if scores.dim() > 1:
@@ -81,16 +83,16 @@ def without_rows(state: FittedState, names: object) -> FittedState:
             if rows.folds is None
             else to_device(rows.folds.calibration(), scores.device)
         )
-    state.guard.check()
-    held_out = HeldOutScores(scores, embedded, calibration.origin, groups)
-    return calibrated_state(
-        state.setup,
+    return Fit.from_scores(
+        fit.setup,
         scorer,
-        held_out,
-        state.schema,
-        state.seeds,
-        owns_models=state.owns_models,
+        fit.schema,
+        scores,
+        groups=groups,
+        embedded=embedded,
+        origin=calibration.origin,
+        owns_models=fit.owns_models,
         rows=rows,
-        subject_sizes=state.subject_sizes,
-        columns=state.columns and state.columns.without_farthest(share),
+        subject_sizes=fit.subject_sizes,
+        columns=fit.columns and fit.columns.without_farthest(share),
     )

@@ -1,6 +1,6 @@
 """What a detector remembers of the calibration rows' columns, to say later which of them moved."""
 
-from typing import cast
+from torch import Tensor
 
 from .._base.types import Record
 from .._data.batches import Batch, UntouchedRows, find_input
@@ -8,23 +8,26 @@ from .._data.tables import is_table, table_cells
 from ..diagnosis._columns import ColumnSample, ColumnSummary
 
 
-def show_columns(sample: ColumnSample, batch: Batch) -> None:
-    if isinstance(batch, UntouchedRows):
-        rows = batch.read()
-        sample.add(table_cells(rows) if is_table(rows) else None)
-    else:
-        sample.add(find_input(batch))
+class BatchColumns:
+    """An observer that keeps an even sample of the rows' numbers."""
+
+    def __init__(self, length: int | None = None) -> None:
+        self.sample = ColumnSample(length)
+
+    def observe(self, batch: Batch, scores: Tensor) -> None:
+        if isinstance(batch, UntouchedRows):
+            rows = batch.read()
+            self.sample.add(table_cells(rows) if is_table(rows) else None)
+        else:
+            self.sample.add(find_input(batch))
 
 
 class CalibrationColumns:
     """Holds a sample of the rows until their summary is first asked for, which few calls do."""
 
-    def __init__(self, summary: ColumnSummary | None = None) -> None:
-        self._known: ColumnSummary | ColumnSample | None = summary or ColumnSample()
-        self.n_rows: int | None = None  # how many different ones were shown
-
-    def see(self, batch: Batch) -> None:
-        show_columns(cast(ColumnSample, self._known), batch)
+    def __init__(self, known: ColumnSummary | ColumnSample, n_rows: int | None = None) -> None:
+        self._known: ColumnSummary | ColumnSample | None = known
+        self.n_rows = n_rows  # how many different ones the sample was shown
 
     @property
     def summary(self) -> ColumnSummary | None:

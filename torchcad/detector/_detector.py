@@ -1,6 +1,6 @@
 """The estimator that wires a model, a strategy, an estimation and weights together."""
 
-import math
+from collections.abc import Hashable
 from typing import Any, cast
 
 from sklearn.base import BaseEstimator
@@ -11,10 +11,10 @@ from typing_extensions import Self
 from .. import certificates
 from .._base import types
 from .._base.checks import check_integer
-from .._base.containers import like
+from .._base.seeds import SeedSequence
 from .._data.reading import read_one_sample, read_samples
+from .._mistakes.inputs import warn_of_labelled_anomalies
 from .._run.batching import RunOptions
-from ..adapters._mistakes import warn_of_labelled_anomalies
 from ..diagnosis import Diagnosis
 from ..functional import Events
 from ..layer import ConformalLayer
@@ -23,15 +23,13 @@ from ..resampling._strategies import Strategy
 from ..resampling._subjects import SubjectScore
 from ..scoring import Estimation
 from ..weighting._base import Weighting
-from ._building import calibrate_state, fit_state
+from ._building import calibrate_trained, train_and_calibrate
 from ._cleaning import highest_rows, without_rows
 from ._diagnosing import diagnose
 from ._events import find_events
-from ._few import few_p_values, few_scores, few_selected, one_p_value
-from ._inputs import Inputs, read_inputs
 from ._records import save_state, warn_of_overrides
 from ._result import ConformalResult, detects, presented
-from ._setup import setup_of
+from ._setup import Inputs, read_inputs, setup_of
 from ._state import FittedState, migrate
 
 
@@ -141,19 +139,19 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
 
     @property
     def layer_(self) -> ConformalLayer:
-        return self.state_.layer
+        return self.state_.fit.layer
 
     @property
     def n_features_in_(self) -> int:
         """The number of columns, if samples are flat."""
-        shape = self.state_.schema.shape
+        shape = self.state_.fit.schema.shape
         if shape is None or len(shape) != 1 or shape[0] is None:
             raise AttributeError("n_features_in_ is defined for flat samples only")
         return shape[0]
 
     @property
     def models_(self) -> list[Any]:
-        return [member.model for member in self.state_.scorer.members]
+        return [member.model for member in self.state_.fit.scorer.members]
 
     def fit(
         self,
@@ -168,12 +166,14 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         Args:
             x: Normal samples.
             y: Not used. If it marks anomalies, that is a warning.
-            groups: An integer or string label a row. p-values are then valid within each group.
+            groups: Any hashable label a row. p-values are then valid within each group.
             subjects: A label a row, such as a patient's. A subject's rows stay on one side of
                 every split and are tested as one, so the guarantee counts subjects.
         """
         warn_of_labelled_anomalies(y)
-        self._state = fit_state(setup_of(self), options_of(self), x, groups, subjects)
+        seeds = SeedSequence(self.seed)
+        fit = train_and_calibrate(setup_of(self), options_of(self), seeds, x, groups, subjects)
+        self._state = FittedState(fit, seeds)
         return self
 
     def calibrate(
@@ -189,38 +189,35 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             groups: As in :meth:`fit`.
             subjects: As in :meth:`fit`.
         """
-        setup, options = setup_of(self), options_of(self)
-        self._state = calibrate_state(setup, options, self._state, x, groups, subjects)
+        setup, options, before = setup_of(self), options_of(self), self._state
+        fit = calibrate_trained(setup, options, before.fit if before else None, x, groups, subjects)
+        # Later calls go on with fresh draws, while the same data give the same calibration.
+        self._state = FittedState(
+            fit, SeedSequence(self.seed, before.seeds.used if before else None)
+        )
         return self
 
     @types.rowwise
     def score_samples(self, x: object) -> object:
         """The anomaly scores of ``x``: higher is more anomalous, whatever the model's own way."""
-        scores = few_scores(self.state_, x, self.batch_size)
-        if scores is not None and not math.isnan(scores.max().item()):
-            return like(scores.clone(), x)
         state, (samples, *_) = self._read(x)
         with state.seeds.undone_on_error():
-            return samples.present(state.scores(samples, options_of(self)))
+            return samples.present(state.checked_scores(samples, options_of(self)))
 
     @types.rowwise
     def compute_p_values(
         self, x: object, *, groups: types.Groups | None = None, subjects: types.Groups | None = None
     ) -> object:
         """The conformal p-values of ``x``."""
-        is_bare = groups is None and subjects is None
-        if is_bare and (p_values := few_p_values(self.state_, x, self.batch_size)) is not None:
-            return p_values
         state, inputs = self._read(x, groups, subjects)
         return inputs.samples.present(state.p_values(inputs, options_of(self)))
 
-    def compute_p_value(self, sample: object, *, group: int | str | None = None) -> float:
+    def compute_p_value(self, sample: object, *, group: Hashable = None) -> float:
         """The p-value of one ``sample``, in its ``group``. For a stream, use the monitor."""
         state = self.state_
-        if group is None and (p_value := one_p_value(state, sample)) is not None:
-            return p_value
-        state.refuse_subjects("compute_p_value")
-        inputs = Inputs(read_one_sample(sample, state.schema), None if group is None else [group])
+        state.fit.refuse_subjects("compute_p_value")
+        samples = read_one_sample(sample, state.fit.schema)
+        inputs = Inputs(samples, None if group is None else [group])
         return state.p_values(inputs, options_of(self)).item()
 
     @types.rowwise
@@ -244,12 +241,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             method: ``"bh"`` (WCS with a weight estimator), ``"by"`` or ``"storey"``.
             pruning: For WCS; see :func:`torchcad.functional.wcs`.
         """
-        procedure, is_bare = Procedure(alpha, method, pruning), groups is None and subjects is None
-        if (
-            is_bare
-            and (mask := few_selected(self.state_, x, self.batch_size, procedure)) is not None
-        ):
-            return mask
+        procedure = Procedure(alpha, method, pruning)
         state, inputs = self._read(x, groups, subjects)
         result = state.detect(inputs, procedure, options_of(self), with_p_values=False)
         return inputs.samples.present(result.selected)
@@ -306,7 +298,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         layer = state.exchangeable_layer("fdp_bounds", of_rows=True)
         envelope: types.Record = {"draws": draws, "method": method, "cutoff_range": cutoff_range}
         with state.seeds.undone_on_error():
-            scores = inputs.samples.present(state.scored(inputs, options_of(self)).scores)
+            scores = inputs.samples.present(state.checked(inputs, options_of(self)).scores)
             generator = state.seeds.generator("certificate")
             return certificates.fdp_bounds(
                 layer, cast("types.Numbers", scores), confidence, generator=generator, **envelope
@@ -356,7 +348,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         state, inputs = self._read(x, groups, subjects)
         return diagnose(state, inputs, Procedure(alpha, method, pruning), options_of(self))
 
-    def suspects(self, k: int, *, group: int | str | None = None) -> Any:
+    def suspects(self, k: int, *, group: Hashable = None) -> Any:
         """The ``k`` highest-scoring calibration rows, highest first, for a person to inspect.
 
         Args:
@@ -367,7 +359,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             Positions in what ``fit`` or ``calibrate`` was given, or the labels of its pandas
             index. With subjects, the subjects' labels.
         """
-        return highest_rows(self.state_, check_integer(k, "k", 0), group)
+        return highest_rows(self.state_.fit, check_integer(k, "k", 0), group)
 
     def drop_calibration_rows(self, rows: object) -> Self:
         """Remove rows from the calibration, without scoring again. The models stay as they are.
@@ -377,7 +369,9 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         Args:
             rows: Named as :meth:`suspects` names them.
         """
-        self._state = without_rows(self.state_, rows)
+        state = self.state_
+        state.guard.check()
+        self._state = FittedState(without_rows(state.fit, rows), state.seeds)
         return self
 
     def save(self, path: types.FilePath) -> None:
@@ -389,8 +383,8 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         self, x: object, groups: types.Groups | None = None, subjects: types.Groups | None = None
     ) -> tuple[FittedState, Inputs]:
         state = self.state_
-        samples = read_samples(x, state.schema, in_order=True)
-        return state, read_inputs(samples, groups, subjects, state.setup.subject_score)
+        samples = read_samples(x, state.fit.schema, in_order=True)
+        return state, read_inputs(samples, groups, subjects, state.fit.setup.subject_score)
 
 
 def options_of(detector: ConformalDetector) -> RunOptions:

@@ -4,10 +4,11 @@ from torch import Tensor
 
 from .._base.types import Array
 from .._data.samples import Samples
+from .._mistakes.inputs import ScaleCheck
 from .._run.batching import RunOptions
 from ..functional import Events, events
 from ._cleaning import known_rows
-from ._mistakes import warn_if_beyond
+from ._fit import Fit
 from ._state import FittedState
 
 
@@ -19,11 +20,12 @@ def find_events(
     false_events: float | None,
     gap: int | None,
 ) -> Events[Tensor] | Events[Array]:
-    calibration = _stretch(state)
+    calibration = _stretch(state.fit)
     with state.seeds.undone_on_error():
-        scores = state.scores(samples, options)
-        if not samples.has_warned:
-            warn_if_beyond(state.layer.calibration, scores)
+        scale = ScaleCheck(samples.schema)
+        scores = state.scores(samples, options, [scale])
+        if not scale.warn():
+            state.warn_if_unlike(scores)
         shown = samples.present(scores)
         scores = shown if isinstance(shown, Tensor) else scores
         found = events(
@@ -32,13 +34,13 @@ def find_events(
     return found if isinstance(shown, Tensor) else found.numpy()
 
 
-def _stretch(state: FittedState) -> Tensor:
+def _stretch(fit: Fit) -> Tensor:
     """The calibration scores in time order, if they are those of one unbroken stretch."""
-    state.refuse_weights("detect_events")
-    state.refuse_subjects("detect_events")
-    if state.layer.calibration.groups is not None:
+    fit.refuse_weights("detect_events")
+    fit.refuse_subjects("detect_events")
+    if fit.layer.calibration.groups is not None:
         raise ValueError("detect_events cannot be used with groups: a series has one calibration")
-    rows, scores = known_rows(state)
+    rows, scores = known_rows(fit)
     if not rows.is_in_sequence:
         raise ValueError(
             "detect_events needs calibration rows that follow each other in time, but these were "

@@ -1,19 +1,23 @@
 """A detector as the record that a file holds."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from .. import weighting
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
 from .._format.encoding import Encoder, Parts, without_device
 from .._format.files import FORMAT_VERSION, write_record
-from .._format.modules import learned_attributes, uncompiled
+from .._format.modules import plain_attributes, uncompiled
 from .._run.batching import RunOptions
+from .._run.scoring import FunctionScorer, Scorer
 from ..adapters import AutoencoderDetector, ReconstructionError, TorchDetector
-from ..adapters._canary import Subject, signature_of, subject_of
-from ..adapters._description import describe
 from ..adapters._hooked import HookedDetector
+from ..adapters._signature import signature_of
 from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
 from ..scoring import ESTIMATIONS, resolve_estimation
 from ..weighting._estimators import ForestWeightEstimator, LogisticWeightEstimator
+from ._fit import Fit
 from ._state import FittedState
 
 # These names, and their classes' argument names, are part of the format.
@@ -48,51 +52,50 @@ def encode_record(
 
 
 def record_of(state: FittedState, options: RunOptions, signatures: Record | None = None) -> Record:
-    setup, learned = state.setup, state.to_record()
+    state.guard.check()
+    fit, setup = state.fit, state.fit.setup
+    learned = fit.to_record() | {"draws": dict(state.seeds.used)}
     if setup.estimation is not None:  # a subclass counts as its base
         setup = setup._replace(estimation=resolve_estimation(setup.estimation))
     # The model that was passed is the caller's, and may have been changed since the fit.
     learned["members"] = [
         own | {"is_reversed": member.is_reversed}
-        for own, member in zip(learned["members"], state.scorer.members, strict=True)
+        for own, member in zip(learned["members"], fit.scorer.members, strict=True)
     ]
     arguments = without_device(setup._asdict()) | options._asdict()
-    record = encode_record("ConformalDetector", learned, arguments, _plain_state(state))
+    record = encode_record("ConformalDetector", learned, arguments, _plain_state(fit))
     if signatures is None:
-        signatures = {name: signature_of(x) for name, x in subjects_of(state).items()}
+        with supplied_code(fit) as scorers:
+            signatures = {name: signature_of(x, fit.schema) for name, x in scorers.items()}
     return record | {"signatures": signatures}
 
 
-def _plain_state(state: FittedState) -> dict[int, Record]:
-    """What the score reads outside the ``state_dict``, such as a centre that ``train`` assigned."""
-    if not (first := state.scorer.members[0]).is_network:
+def _plain_state(fit: Fit) -> dict[int, Record]:
+    """What the modules hold outside their ``state_dict``, such as a centre that ``train`` set."""
+    if not fit.scorer.members[0].is_network:
         return {}
-    subject = subject_of(first, state.schema)
-    names = describe(subject.roots, subject.methods).attributes_of("module")
-    template = state.setup.scorer(trained=False).model if state.owns_models else None
-    return {
-        id(uncompiled(member.model)): learned_attributes(member.model, names, template)
-        for member in state.scorer.members
-    }
+    template = fit.setup.scorer(trained=False).model if fit.owns_models else None
+    models = (uncompiled(member.model) for member in fit.scorer.members)
+    return {id(model): plain_attributes(model, template) for model in models}
 
 
-def subjects_of(state: FittedState) -> dict[str, Subject]:
+@contextmanager
+def supplied_code(fit: Fit) -> Iterator[dict[str, Scorer]]:
     """The functions that depend on code which the caller supplies again on loading."""
-    subjects, first, weigher = {}, state.scorer.members[0], state.setup.weight_estimator
+    scorers: dict[str, Scorer] = {}
+    first, last, weigher = fit.scorer.members[0], fit.scorer.members[-1], fit.setup.weight_estimator
     if first.is_network:
-        subjects["score"] = subject_of(first, state.schema)
+        scorers["score"] = first
         # The others are copies of the supplied module, and so would share the first one's extras.
-        if (last := state.scorer.members[-1]) is not first:
-            subjects["last model"] = subject_of(last, state.schema)
-    if weigher is not None:
-        functions = {
-            name: value
-            for name, value in weigher.get_params().items()
-            if name.rpartition("__")[2] in ("features", "fn") and callable(value)
-        }
-        if functions:
-            subjects["weights"] = Subject(weigher.embedding, first.device, state.schema, functions)
-    return subjects
+        if last is not first:
+            scorers["last model"] = last
+    params = {} if weigher is None else weigher.get_params()
+    names = [name for name in params if name.rpartition("__")[2] in ("features", "fn")]
+    if weigher is None or not any(callable(params[name]) for name in names):
+        yield scorers
+        return
+    with weigher.embedding() as embed:
+        yield scorers | {"weights": FunctionScorer(embed, first.device, may_draw=True)}
 
 
 def save_state(state: FittedState, options: RunOptions, path: FilePath) -> None:

@@ -1,28 +1,28 @@
 """Weighing the calibration for each test batch, or once if the weights are frozen."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor, nn
 
+from .._base.generators import BorrowedGenerators
 from .._base.numerics import to_device
 from .._base.seeds import SeedSequence
 from .._base.types import Record
 from .._base.warnings import warn
-from .._data.batches import Batch
+from .._data.batches import Batch, BatchFunction
 from .._data.samples import Samples
 from .._kernels.moments import effective_sample_size
-from .._run.batching import RowBuffer
+from .._run.batching import RowBuffer, RunOptions
 from .._run.guard import WeightGuard
-from .._run.randomness import apart_from_other_threads
+from .._run.scoring import Observer
 from ..layer import Calibration
 from ..layer._batch import ScoredBatch, read_batch
 from ..layer._calibration import build_calibration
 from ..weighting._base import FrozenWeights, Weigh, Weighting
-from ..weighting._robust import RobustWeightEstimator
+from ..weighting._robust import RobustWeightEstimator, observing_features
+from ._fit import Fit
 
 _COLLAPSED_SHARE = 0.05
 _CHANGED = (
@@ -31,22 +31,35 @@ _CHANGED = (
 )
 
 
-class Score(Protocol):
-    """Scores ``samples``, and shows each batch to ``also``."""
+class _State(Protocol):
+    """What is needed of a ``FittedState``."""
 
-    def __call__(self, samples: Samples, /, *, also: Callable[[Batch], None] | None) -> Tensor: ...
+    fit: Fit
+    seeds: SeedSequence
+
+    def scores(
+        self, samples: Samples, options: RunOptions, observers: Sequence[Observer] = ()
+    ) -> Tensor: ...
 
 
-class _Fit(NamedTuple):
+class _Weights(NamedTuple):
     calibration: Calibration  # with its weights
     weigh: Weigh
     weighs_scores: bool  # and not embedded samples
 
 
+class _WeightCollector:
+    def __init__(self, embed: BatchFunction, weigh: Weigh, length: int | None) -> None:
+        self._embed, self._weigh, self.rows = embed, weigh, RowBuffer(length)
+
+    def observe(self, batch: Batch, scores: Tensor) -> None:
+        self.rows.append(self._weigh(self._embed(batch)))
+
+
 class Reweighting:
     """``embedded`` holds the calibration samples, in the order of their sorted scores."""
 
-    _frozen: _Fit | None = None
+    _frozen: _Weights | None = None
 
     def __init__(self, estimator: Weighting, embedded: Tensor) -> None:
         self.estimator, self.embedded = estimator, embedded
@@ -58,53 +71,50 @@ class Reweighting:
         return vars(self) | {"_frozen": None}  # it holds functions, and is fitted again
 
     def batch(
-        self,
-        calibration: Calibration,
-        samples: Samples,
-        score: Score,
-        device: torch.device,
-        seeds: SeedSequence,
+        self, state: _State, samples: Samples, options: RunOptions, observers: Sequence[Observer]
     ) -> ScoredBatch:
         self.guard.check()
         estimator, scores = self.estimator, None
-        fit_to = partial(self._fit, calibration=calibration, score=score, device=device)
         if not isinstance(estimator, FrozenWeights):
-            fit, scores = fit_to(estimator, samples, seeds=seeds)
+            fitted, scores = self._fit(estimator, state, state.seeds, samples, options, observers)
         elif self._frozen is not None:
-            fit = self._frozen
+            fitted = self._frozen
         else:
-            reference, own_seeds = estimator.samples(samples.schema), SeedSequence(estimator.seed)
-            fit = self._frozen = fit_to(estimator.estimator, reference, seeds=own_seeds)[0]
-        if fit.weighs_scores:
-            scores = score(samples, also=None) if scores is None else scores
-            return read_batch(fit.calibration, scores, fit.weigh(scores))
-        weights = RowBuffer(samples.length)
+            reference, seeds = estimator.samples(samples.schema), SeedSequence(estimator.seed)
+            fitted = self._fit(estimator.estimator, state, seeds, reference, options, ())[0]
+            self._frozen = fitted
+        if fitted.weighs_scores:
+            scores = state.scores(samples, options, observers) if scores is None else scores
+            return read_batch(fitted.calibration, scores, fitted.weigh(scores))
         # One pass for both, so that they stay paired even if a stream changes its order.
         with estimator.embedding() as embed:
-            scores = score(samples, also=lambda batch: weights.append(fit.weigh(embed(batch))))
-        return read_batch(fit.calibration, scores, to_device(weights.result(device), scores.device))
+            weights = _WeightCollector(embed, fitted.weigh, samples.length)
+            scores = state.scores(samples, options, [*observers, weights])
+        own = to_device(weights.rows.result(scores.device), scores.device)
+        return read_batch(fitted.calibration, scores, own)
 
     def _fit(
         self,
         estimator: Weighting,
-        samples: Samples,
-        calibration: Calibration,
-        score: Score,
-        device: torch.device,
+        state: _State,
         seeds: SeedSequence,
-    ) -> tuple[_Fit, Tensor | None]:
+        samples: Samples,
+        options: RunOptions,
+        observers: Sequence[Observer],
+    ) -> tuple[_Weights, Tensor | None]:
         """The weights for ``samples``, and their scores if the fit needed them."""
+        calibration, device = state.fit.layer.calibration, state.fit.scorer.device
         seed, ordered, scores = seeds.seed("weights"), calibration.scores, None
         loading = seeds.optional_seed("loading")
         if isinstance(estimator, RobustWeightEstimator):
-            scores, (own, weigh) = estimator.fit_to_scores(
-                ordered, self.embedded, lambda also: score(samples, also=also), seed
-            )
+            with observing_features(estimator, seed) as kept:
+                scores = state.scores(samples, options, [*observers, *kept])
+            own, weigh = estimator.fit_to_scores(ordered, self.embedded, scores, seed, kept)
         else:
             # The built-in estimators draw from their seed alone, but the user's code may not.
             is_built_in = type(estimator).__module__.startswith("torchcad.")
             may_draw = samples.runs_user_code or getattr(estimator, "features", None) is not None
-            with apart_from_other_threads(loading if may_draw or not is_built_in else None):
+            with BorrowedGenerators(loading if may_draw or not is_built_in else None, device):
                 weigh = estimator.weigher(self.embedded, samples, device, seed)
                 own = to_device(weigh(self.embedded), ordered.device)
         weighted = build_calibration(ordered, calibration.estimation, own)
@@ -115,4 +125,4 @@ class Reweighting:
                 "data like the test data."
             )
         weighted = replace(weighted, origin=calibration.origin, warned=calibration.warned)
-        return _Fit(weighted, weigh, scores is not None), scores
+        return _Weights(weighted, weigh, scores is not None), scores

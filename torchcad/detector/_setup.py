@@ -1,14 +1,17 @@
-"""A detector's arguments, checked. Combinations without a guarantee are refused with the reason."""
+"""A detector's and a call's arguments. A combination without a guarantee is refused."""
 
 from typing import NamedTuple, NoReturn, get_args
 
+from torch import Tensor
+
 from .._base.checks import check_choice
 from .._base.settings import snapshot
-from .._base.types import Aggregation, Device, Polarity
+from .._base.types import Aggregation, Device, Groups, Polarity
+from .._data.samples import Samples
 from ..adapters._detectors import adapt
 from ..adapters._scorer import ModelScorer
 from ..resampling import CrossValidation, DerandomizedSplits, Split, Strategy
-from ..resampling._subjects import SubjectScore
+from ..resampling._subjects import Subjects, SubjectScore
 from ..scoring import Empirical, Estimation, check_supports, is_conformal, resolve_estimation
 from ..weighting._base import Weighting
 
@@ -79,3 +82,27 @@ class Setup(NamedTuple):
 
 def setup_of(detector: object) -> Setup:
     return Setup(*(snapshot(getattr(detector, name)) for name in Setup._fields))
+
+
+class Inputs(NamedTuple):
+    """With ``subjects``, they are the units that are tested, and ``groups`` are theirs."""
+
+    samples: Samples
+    groups: Groups | None = None
+    subjects: Subjects | None = None
+
+    def by_unit(self, scores: Tensor) -> Tensor:
+        return scores if self.subjects is None else self.subjects.reduce(scores)
+
+    def by_row(self, values: Tensor) -> Tensor:
+        return values if self.subjects is None else self.subjects.spread(values)
+
+
+def read_inputs(
+    samples: Samples, groups: Groups | None, subjects: Groups | None, score: SubjectScore
+) -> Inputs:
+    groups = None if groups is None else samples.beside(groups, "groups")
+    if subjects is None:
+        return Inputs(samples, groups)
+    units = Subjects(samples.beside(subjects, "subjects"), samples.length, score)
+    return Inputs(samples, units.groups(groups), units)

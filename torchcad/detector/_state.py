@@ -1,204 +1,186 @@
-"""All that a fit produced, and the way from test samples to decisions."""
+"""A fit at work: the way from test samples to decisions."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import fields
 from types import SimpleNamespace
-from typing import Any, TypeAlias, cast
+from typing import cast
 
+import torch
 from torch import Tensor
 
 from .._base.checks import check_both_or_neither, check_choice, check_scores
-from .._base.numerics import to_device
 from .._base.seeds import SeedSequence
 from .._base.types import Record
-from .._data.batches import Batch
-from .._data.inspection import raise_with_bad_cell
+from .._data.bad_cells import naming_bad_cells
 from .._data.samples import Samples
-from .._data.schema import Schema
 from .._kernels.moments import effective_sample_size
-from .._kernels.ties import repeated_scores, snap_to
-from .._run.batching import RunOptions, both
+from .._kernels.ties import Ties, find_ties
+from .._mistakes.inputs import ScaleCheck
+from .._mistakes.scores import LEAST_SIZE, evenly_spaced, warn_if_beyond, warn_of_subject_sizes
+from .._run.batching import RunOptions
 from .._run.guard import WeightGuard
+from .._run.scoring import Observer, Scorer, score_all
 from ..adapters._ensemble import Ensemble, aggregate, as_one_scorer
-from ..adapters._scorer import Scorer
-from ..diagnosis._columns import ColumnSummary
-from ..layer import Calibration, ConformalLayer
+from ..functional import e_bh, e_values
+from ..layer import ConformalLayer
 from ..layer._batch import Procedure, ScoredBatch, read_batch
-from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap
-from ..resampling._calibration import HeldOutScores
+from ..layer._diagnosis import first_split
+from ..resampling import DerandomizedSplits
 from ..scoring import is_randomized
-from ._columns import CalibrationColumns
-from ._e_values import select_by_e_values
-from ._inputs import Inputs
-from ._mistakes import warn_if_beyond, warn_of_subject_sizes
+from ._fit import Fit, stored_sizes, with_origin
 from ._result import ConformalResult, for_each_sample
 from ._reweighting import Reweighting
-from ._setup import Setup
-from ._suspects import CalibrationRows
+from ._setup import Inputs, Setup
 
 _CHANGED = (
     "the model's weights have changed since calibration, so its scores no longer match the "
     "calibration scores. Recalibrate with calibrate(x) on held-out data."
 )
-Also: TypeAlias = Callable[[Batch], None] | None
+_OTHER_SCALE = (
+    "Look for other units or scaling, or for a row number or time among the columns. diagnose(x) "
+    "shows which columns moved."
+)
 
 
-@dataclass(frozen=True, eq=False)
 class FittedState:
-    """One immutable value, which a detector swaps in whole."""
+    """A ``Fit``, with what changes as it is used: the seeds, and the guard of the weights."""
 
-    setup: Setup
-    scorer: Scorer
-    layer: ConformalLayer  # with DerandomizedSplits, one row of calibration scores for each split
-    schema: Schema
-    seeds: SeedSequence
-    embedded: Tensor | None = None  # for the weight estimator, in the order of the sorted scores
-    owns_models: bool = False  # the detector trained or loaded them, so they are not the caller's
-    rows: CalibrationRows | None = None
-    subject_sizes: tuple[int, int] | None = None  # the fewest and most rows, if there are subjects
-    columns: CalibrationColumns | None = None
+    def __init__(self, fit: Fit, seeds: SeedSequence) -> None:
+        self.fit, self.seeds = fit, seeds
+        self.guard = WeightGuard(fit.scorer.modules(), _CHANGED)
+        self.ties = _ties_of(fit)
+        self.reweighting = None
+        if fit.setup.weight_estimator is not None and fit.embedded is not None:
+            self.reweighting = Reweighting(fit.setup.weight_estimator, fit.embedded)
 
-    guard: WeightGuard = field(init=False)
-    reweighting: Reweighting | None = field(init=False, default=None)
-    repeated: Tensor | None = field(init=False, default=None)  # scores that rounding must not move
-
-    def __post_init__(self) -> None:
-        self.schema.is_frozen = True
-        derived, modules, estimator = vars(self), self.scorer.modules(), self.setup.weight_estimator
-        derived["guard"] = WeightGuard(modules, _CHANGED)
-        if estimator is not None and self.embedded is not None:
-            derived["reweighting"] = Reweighting(estimator, self.embedded)
-        if self.scorer.folds is None and modules and modules[0].state_dict():
-            derived["repeated"] = repeated_scores(self.layer.calibration_scores)
-
-    def to_record(self) -> Record:
-        """What was learned, for an ``Encoder``. These keys are part of the saved format."""
-        self.guard.check()
-        summary = self.columns and self.columns.summary
-        return {
-            "members": [member.learned() for member in self.scorer.members],
-            "folds": self.scorer.folds,
-            "layer": self.layer.state_dict(),
-            "embedded": self.embedded,
-            "schema": asdict(self.schema),
-            "draws": dict(self.seeds.used),
-            "rows": self.rows and self.rows.to_record(),
-            "subject_sizes": self.subject_sizes,
-            "columns": summary and summary._asdict(),
-        }
-
-    @classmethod
-    def from_record(cls, record: Record, setup: Setup) -> FittedState:
-        template = setup.scorer(trained=False)
-        layer = ConformalLayer(setup.estimation).to(template.device)
-        layer.load_state_dict(record["layer"])
-        members = [template.with_learned(**learned) for learned in record["members"]]
-        folds = None if record["folds"] is None else to_device(record["folds"], template.device)
-        return cls(
-            setup,
-            as_one_scorer(members, setup.aggregation, folds),
-            _with_origin(layer, setup),
-            Schema(**record["schema"]),
-            SeedSequence(setup.seed, record["draws"]),
-            record["embedded"],
-            owns_models=True,
-            rows=record.get("rows") and CalibrationRows.from_record(record["rows"]),
-            subject_sizes=record.get("subject_sizes"),
-            columns=record.get("columns")
-            and CalibrationColumns(ColumnSummary(**record["columns"])),
-        )
-
-    @property
-    def by_subject(self) -> bool:
-        return self.subject_sizes is not None
-
-    @property
-    def is_in_sequence(self) -> bool:
-        """Whether the calibration scores are those of consecutive rows, in their order."""
-        return self.rows is not None and self.rows.is_in_sequence
-
-    def exchangeable_layer(self, purpose: str, *, of_rows: bool = False) -> ConformalLayer:
-        """The layer, if its scores and those of new normal samples are exchangeable."""
-        if self.layer.calibration.origin == "resampled" or self.layer.calibration_scores.dim() > 1:
-            self.setup.refuse_resampling(purpose)
-        self.refuse_weights(purpose)
-        if of_rows:
-            self.refuse_subjects(purpose)
-        self.guard.check()
-        return self.layer
-
-    def refuse_weights(self, purpose: str) -> None:
-        if self.reweighting is not None:
-            raise ValueError(
-                f"{purpose} has no guarantee with weights: it needs calibration and test samples "
-                "from the same distribution. Use a detector without a weight_estimator."
-            )
-
-    def refuse_subjects(self, purpose: str) -> None:
-        if self.by_subject:
-            raise ValueError(
-                f"{purpose} looks at single rows, but the calibration has one score a subject. "
-                "Use compute_p_values(x, subjects=...), or calibrate without subjects."
-            )
-
-    def with_ties(self, scores: Tensor) -> Tensor:
-        return scores if self.repeated is None else snap_to(self.repeated, scores)
+    def __setstate__(self, attributes: Record) -> None:
+        if "fit" not in attributes:  # release 0.2 had the fields of the fit here
+            own = {field.name: attributes.pop(field.name, None) for field in fields(Fit)}
+            fit = Fit(**own | {"subject_sizes": stored_sizes(own["subject_sizes"], own["layer"])})
+            attributes = {"reweighting": None} | attributes | {"fit": fit, "ties": _ties_of(fit)}
+        vars(self).update(attributes)
 
     def scores(
-        self, samples: Samples, options: RunOptions, also: Also = None, scorer: Scorer | None = None
+        self,
+        samples: Samples,
+        options: RunOptions,
+        observers: Sequence[Observer] = (),
+        scorer: Scorer | None = None,
     ) -> Tensor:
-        """One score a row."""
+        """One score a row, from the fit's own scorer unless another is given."""
         self.guard.check(samples.length)
-        seed = None if self.seeds.root is None else partial(self.seeds.seed, "scoring")
-        try:
-            scores = (scorer or self.scorer).score(samples, options, also, seed)
-            if scores.numel() != 1 or math.isnan(scores.item()):
-                check_scores(scores, "x")
-        except (ValueError, TypeError) as error:
-            raise_with_bad_cell(error, samples)
-            raise
+        scorer = scorer or self.fit.scorer
+        needs_seed = scorer.may_draw or samples.runs_user_code
+        seed = self.seeds.optional_seed("scoring") if needs_seed else None
+        with naming_bad_cells(samples):
+            scores = check_scores(score_all(scorer, samples, options, observers, seed), "x")
         return self.with_ties(scores)
 
+    def checked_scores(self, samples: Samples, options: RunOptions) -> Tensor:
+        """:meth:`scores`, with a warning if the samples are on another scale."""
+        scale = ScaleCheck(samples.schema)
+        scores = self.scores(samples, options, [scale])
+        scale.warn()
+        return scores
+
+    def with_ties(self, scores: Tensor) -> Tensor:
+        is_count = self.fit.scorer.folds is not None and scores.dim() == 1
+        return scores if self.ties is None or is_count else self.ties.restore(scores)
+
+    def member_scores(
+        self, inputs: Inputs, options: RunOptions, observers: Sequence[Observer] = ()
+    ) -> Tensor:
+        """Each unit's score under each model, shape ``(m, K)``."""
+        self._check_beside(inputs)
+        scorer = self.fit.scorer
+        scorer = scorer.uncombined if isinstance(scorer, Ensemble) else scorer
+        scores = self.scores(inputs.samples, options, observers, scorer)
+        return inputs.by_unit(scores.view(-1, len(scorer.members)))
+
+    def scored(
+        self, inputs: Inputs, options: RunOptions, observers: Sequence[Observer] = ()
+    ) -> ScoredBatch:
+        """One score a unit, with the calibration that ranks it."""
+        self._check_beside(inputs)
+        calibration, scorer = self.fit.layer.calibration, self.fit.scorer
+        if self.reweighting is not None:
+            return self.reweighting.batch(self, inputs.samples, options, observers)
+        if scorer.folds is not None and (inputs.subjects is not None or self.ties is not None):
+            scores = cast(Ensemble, scorer).combine(self.member_scores(inputs, options, observers))
+        elif inputs.subjects is None:
+            scores = self.scores(inputs.samples, options, observers)
+        else:
+            scores = self.with_ties(inputs.by_unit(self.scores(inputs.samples, options, observers)))
+        is_grouped = inputs.groups is not None  # the scores are checked already
+        batch = read_batch(calibration, scores, None, inputs.groups, validate=is_grouped)
+        batch.is_checked = True
+        return batch
+
+    def checked(self, inputs: Inputs, options: RunOptions) -> ScoredBatch:
+        """:meth:`scored`, with a warning if the batch cannot be compared with the calibration."""
+        scale = ScaleCheck(inputs.samples.schema)
+        batch = self.scored(inputs, options, [scale])
+        if not scale.warn() and batch.weights is None:
+            self.warn_if_unlike(batch.scores, batch.codes, inputs)
+        return batch
+
+    def warn_if_unlike(
+        self, scores: Tensor, codes: Tensor | None = None, inputs: Inputs | None = None
+    ) -> None:
+        calibration, sizes, above_own = self.fit.layer.calibration, self.fit.subject_sizes, None
+        if codes is not None and calibration.groups is not None:
+            some = ScoredBatch(calibration, evenly_spaced(scores), None, evenly_spaced(codes))
+            above_own = some.at_resolution_floor() & (some.floors() <= 1 / (LEAST_SIZE + 1))
+        if warn_if_beyond(calibration.scores, scores, _OTHER_SCALE, above_own):
+            return
+        if inputs is not None and inputs.subjects is not None and sizes is not None:
+            warn_of_subject_sizes(sizes, inputs.subjects.sizes)
+
     def p_values(self, inputs: Inputs, options: RunOptions) -> Tensor:
-        if isinstance(self.setup.strategy, DerandomizedSplits):
+        if isinstance(self.fit.setup.strategy, DerandomizedSplits):
             raise ValueError(
                 "DerandomizedSplits gives e-values, not p-values: use select(x), or "
                 "detect(x).e_values"
             )
         with self.seeds.undone_on_error():
-            return inputs.by_row(self._p_values(self.scored(inputs, options)))
+            return inputs.by_row(self.p_values_of(self.checked(inputs, options)))
+
+    def p_values_of(self, batch: ScoredBatch) -> Tensor:
+        is_random = is_randomized(batch.calibration.estimation)
+        ties = self.seeds.generator("ties", batch.scores.device) if is_random else None
+        return batch.p_values(ties)
 
     def detect(
         self, inputs: Inputs, procedure: Procedure, options: RunOptions, with_p_values: bool
     ) -> ConformalResult[Tensor]:
-        calibration = self.layer.calibration
+        self.check_procedure(procedure)
+        with self.seeds.undone_on_error():
+            if isinstance(self.fit.setup.strategy, DerandomizedSplits):
+                result = self._detect_by_e_values(inputs, procedure, options)
+            else:
+                result = self.decide(self.checked(inputs, options), procedure, with_p_values)
+        return result if inputs.subjects is None else for_each_sample(result, inputs.by_row)
+
+    def check_procedure(self, procedure: Procedure) -> None:
+        calibration = self.fit.layer.calibration
         weighted, grouped = self.reweighting is not None, calibration.groups is not None
         procedure.check(calibration.estimation, weighted=weighted, grouped=grouped)
-        with self.seeds.undone_on_error():
-            if isinstance(self.setup.strategy, DerandomizedSplits):
-                scores = self.member_scores(inputs, options)
-                result = self.decide_by_e_values(calibration, scores, procedure)
-                result = replace(result, scores=aggregate(scores, self.setup.aggregation))
-                self._check_scale(inputs, result.scores)
-            else:
-                result = self.decide(self.scored(inputs, options), procedure, with_p_values)
-        return result if inputs.subjects is None else for_each_sample(result, inputs.by_row)
 
     def decide(
         self, batch: ScoredBatch, procedure: Procedure, with_p_values: bool = True
     ) -> ConformalResult[Tensor]:
         calibration, p_values, own = batch.calibration, None, batch.calibration.weights
         if with_p_values or is_randomized(calibration.estimation):
-            p_values = self._p_values(batch)
+            p_values = self.p_values_of(batch)
         pruning = None if own is None else self.seeds.generator("pruning", batch.scores.device)
+        selected = batch.select(procedure, pruning, p_values)
+        batch.warn_if_held_back(selected, procedure, "detector")
         return ConformalResult(
             scores=batch.scores,
             p_values=p_values,
-            selected=batch.select(procedure, pruning, p_values),
+            selected=selected,
             alpha=procedure.alpha,
             calibration_scores=calibration.scores,
             weights=batch.weights,
@@ -206,96 +188,72 @@ class FittedState:
             effective_sample_size=None if own is None else float(effective_sample_size(own)),
         )
 
-    def decide_by_e_values(
-        self, calibration: Calibration, scores: Tensor, procedure: Procedure
+    def _detect_by_e_values(
+        self, inputs: Inputs, procedure: Procedure, options: RunOptions
     ) -> ConformalResult[Tensor]:
+        calibration, scale = self.fit.layer.calibration, ScaleCheck(inputs.samples.schema)
+        each = self.member_scores(inputs, options, [scale])
+        mean, scores = (
+            self.mean_e_values(each, procedure),
+            aggregate(each, self.fit.setup.aggregation),
+        )
+        selected = e_bh(mean, procedure.alpha)
+        if not scale.warn():
+            self.warn_if_unlike(scores, None, inputs)
+        if len(selected) and not selected.any():
+            standing = first_split(calibration, each).standing(procedure)
+            calibration.warn_of_obstacle(standing, "detector")
+        return ConformalResult(
+            scores=scores,
+            e_values=mean,
+            selected=selected,
+            alpha=procedure.alpha,
+            calibration_scores=calibration.scores,
+        )
+
+    def mean_e_values(self, scores: Tensor, procedure: Procedure) -> Tensor:
+        """``scores`` has a column, and the calibration a row, for each derandomized split."""
         check_choice(procedure.method, "method, with DerandomizedSplits and its e-BH,", ("bh",))
-        n_dropped = [0] * len(calibration.scores)
-        if self.rows is not None and self.rows.is_dropped is not None:
-            n_dropped = self.rows.is_dropped.view(len(n_dropped), -1).sum(1).tolist()
-        alpha_bh = cast(DerandomizedSplits, self.setup.strategy).alpha_bh
-        return select_by_e_values(calibration, n_dropped, scores, procedure.alpha, alpha_bh)
+        calibrations, rows = self.fit.layer.calibration_scores, self.fit.rows
+        n_dropped = [0] * len(calibrations)  # each split's lowest scores stand in for those
+        if rows is not None and rows.is_dropped is not None:
+            n_dropped = rows.is_dropped.view(len(calibrations), -1).sum(1).tolist()
+        level = cast(DerandomizedSplits, self.fit.setup.strategy).alpha_bh or procedure.alpha / 10
+        total = torch.zeros((), device=scores.device)
+        for calibration, skipped, own in zip(calibrations, n_dropped, scores.T, strict=True):
+            total = total + e_values(calibration[skipped:], own, level)
+        return total / len(calibrations)
 
-    def member_scores(self, inputs: Inputs, options: RunOptions, also: Also = None) -> Tensor:
-        """Each unit's score under each model, shape ``(m, K)``."""
-        self._check_beside(inputs)
-        members = self.scorer.members
-        scores = self.scores(inputs.samples, options, also, Ensemble(members, None))
-        return inputs.by_unit(scores.view(-1, len(members)))
-
-    def scored(self, inputs: Inputs, options: RunOptions, also: Also = None) -> ScoredBatch:
-        """One score a unit, with the calibration that ranks it."""
-        self._check_beside(inputs)
-        calibration, samples, scorer = self.layer.calibration, inputs.samples, self.scorer
-        if self.reweighting is not None:
-
-            def score(other: Samples, *, also: Also, own: Also = also) -> Tensor:
-                return self.scores(other, options, both(also, own if other is samples else None))
-
-            return self.reweighting.batch(calibration, samples, score, scorer.device, self.seeds)
-        if inputs.subjects is None:
-            scores = self.scores(samples, options, also)
-        elif isinstance(scorer, Ensemble) and scorer.folds is not None:
-            scores = scorer.combine(self.member_scores(inputs, options, also))
-        else:
-            scores = self.with_ties(inputs.by_unit(self.scores(samples, options, also)))
-        batch = ScoredBatch(calibration, scores)
-        if inputs.groups is not None:
-            batch = read_batch(calibration, scores, None, inputs.groups)
-        self._check_scale(inputs, scores, batch.codes)
-        return batch
+    def exchangeable_layer(self, purpose: str, *, of_rows: bool = False) -> ConformalLayer:
+        """The layer, if its scores and those of new normal samples are exchangeable."""
+        fit = self.fit
+        if fit.layer.calibration.origin == "resampled" or fit.layer.calibration_scores.dim() > 1:
+            fit.setup.refuse_resampling(purpose)
+        fit.refuse_weights(purpose)
+        if of_rows:
+            fit.refuse_subjects(purpose)
+        self.guard.check()
+        return fit.layer
 
     def _check_beside(self, inputs: Inputs) -> None:
-        grouped = self.layer.calibration.groups is not None
+        grouped = bool(self.fit.layer.calibration.buffers.group_keys.numel())
         check_both_or_neither(grouped, inputs.groups is not None, "groups")
-        check_both_or_neither(self.by_subject, inputs.subjects is not None, "subjects")
-
-    def _check_scale(self, inputs: Inputs, scores: Tensor, codes: Tensor | None = None) -> None:
-        if inputs.samples.has_warned or warn_if_beyond(self.layer.calibration, scores, codes):
-            return
-        if inputs.subjects is not None and self.subject_sizes is not None:
-            warn_of_subject_sizes(inputs.subjects.sizes, *self.subject_sizes)
-
-    def _p_values(self, batch: ScoredBatch) -> Tensor:
-        is_random = is_randomized(batch.calibration.estimation)
-        ties = self.seeds.generator("ties", batch.scores.device) if is_random else None
-        return batch.p_values(ties)
+        check_both_or_neither(self.fit.by_subject, inputs.subjects is not None, "subjects")
 
 
-def calibrated_state(
-    setup: Setup,
-    scorer: Scorer,
-    held_out: HeldOutScores,
-    schema: Schema,
-    seeds: SeedSequence,
-    **others: Any,
-) -> FittedState:
-    """The one place where a layer is calibrated for a detector. ``others`` are further fields."""
-    scores, embedded, origin, groups = held_out
-    layer = ConformalLayer(setup.estimation)
-    layer.calibrate(scores, groups=groups, generator=SeedSequence(setup.seed).generator("band"))
-    origin = "reweighted" if origin == "held_out" and embedded is not None else origin
-    if origin != "held_out":
-        layer.calibration = replace(layer.calibration, origin=origin)
-    if embedded is not None:
-        embedded = embedded[scores.argsort(stable=True).to(embedded.device)]
-    return FittedState(setup, scorer, layer, schema, seeds, embedded, **others)
-
-
-def _with_origin(layer: ConformalLayer, setup: Setup) -> ConformalLayer:
-    """Release 0.1 stored no origin, so there the arguments tell."""
-    if isinstance(setup.strategy, CrossValidation | JackknifeBootstrap):
-        layer.calibration = replace(layer.calibration, origin="resampled")
-    elif setup.weight_estimator is not None and layer.calibration.origin == "held_out":
-        layer.calibration = replace(layer.calibration, origin="reweighted")
-    return layer
+def _ties_of(fit: Fit) -> Ties | None:
+    calibration, folds = fit.layer.calibration, fit.scorer.folds
+    groups, rounding = calibration.groups, fit.scorer.members[0].rounding
+    smallest_group = None if groups is None else int(groups.bounds.diff().min())
+    return find_ties(calibration.scores if folds is None else folds, rounding, smallest_group)
 
 
 def migrate(released: SimpleNamespace, setup: Setup, owns_models: bool) -> FittedState:
     """From what a pickle of release 0.1 held in place of a ``FittedState``."""
-    layer, ensemble, embedded = released.layer, released.ensemble, vars(released).get("embedded")
+    ensemble, embedded = released.ensemble, vars(released).get("embedded")
     scorer = as_one_scorer(ensemble.members, ensemble.aggregation, ensemble.folds)
-    layer, schema, seeds = _with_origin(layer, setup), released.schema, released.streams
-    state = FittedState(setup, scorer, layer, schema, seeds, embedded, owns_models)
+    layer = with_origin(released.layer, setup)
+    fit = Fit(setup, scorer, layer, released.schema, embedded, owns_models)
+    state = FittedState(fit, released.streams)
     state.guard.fingerprint = ensemble.fingerprint
     return state

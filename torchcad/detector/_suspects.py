@@ -6,30 +6,33 @@ import math
 import sys
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.containers import is_pandas
-from .._base.settings import plain
 from .._base.types import Record
+from .._base.values import decode_label, encode_label
 from .._base.warnings import warn
 from .._data.samples import Rows
-from .._format.indexes import index_from, index_record
+from .._format.indexes import index_from
 from ..adapters._ensemble import Folds
-from ._inputs import Inputs
+from ..layer._names import object_array, plain_label
+from ._setup import Inputs
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    RowNames: TypeAlias = Tensor | list[Hashable] | pd.Index
 
 
 @dataclass(frozen=True, eq=False)
 class CalibrationRows:
     """One entry for each calibration score, in the order that the layer was given them."""
 
-    names: Tensor | list[str] | pd.Index  # positions, subjects' labels or an index's labels
+    names: RowNames  # positions, subjects' labels or an index's labels
     gives_tensors: bool
     is_in_sequence: bool  # the rows are a stretch of the caller's, without shuffling
     has_repeated_labels: bool = False  # so positions stand in for them
@@ -43,21 +46,21 @@ class CalibrationRows:
         for mask in (among, None if self.is_dropped is None else ~self.is_dropped):
             order = order if mask is None else order[mask.flatten().to(order.device)[order]]
         top = order[: k * math.prod(scores.shape[:-1])].cpu()
-        firsts = dict(zip(_listed(_taken(self.names, top))[::-1], top.tolist()[::-1], strict=True))
-        kept = set(firsts.values())
-        names = _taken(
-            self.names, torch.tensor([x for x in top.tolist() if x in kept][:k], dtype=torch.int64)
-        )
+        # Several splits may hold the same row, which then counts at its highest place.
+        firsts: dict[Hashable, int] = {}
+        for name, position in zip(_listed(_taken(self.names, top)), top.tolist(), strict=True):
+            firsts.setdefault(name, position)
+        names = _taken(self.names, torch.tensor([*firsts.values()][:k], dtype=torch.int64))
         if self.has_repeated_labels:
             warn("The index of x has repeated labels, so suspects are positions: use x.iloc[rows].")
         if isinstance(names, list):
-            return np.array(names, dtype=object)
+            return object_array(names)
         return names.numpy() if isinstance(names, Tensor) and not self.gives_tensors else names
 
     def mark(self, rows: object) -> Tensor:
         """A mask of the entries that ``rows`` name. Each of them must be one."""
         own = _listed(self.names)
-        is_one = isinstance(rows, tuple) and getattr(self.names, "nlevels", 1) > 1 and rows in own
+        is_one = isinstance(rows, tuple) and any(isinstance(x, tuple) and x == rows for x in own)
         wanted = _read_names([rows] if is_one else rows)
         if self.is_dropped is not None:
             own = [
@@ -84,14 +87,16 @@ class CalibrationRows:
         return replace(self, names=_taken(self.names, index), folds=folds)
 
     def to_record(self) -> Record:
-        names = self.names if isinstance(self.names, Tensor | list) else index_record(self.names)
+        names = list(map(encode_label, self.names)) if isinstance(self.names, list) else self.names
         return vars(self) | {"names": names, "folds": self.folds and list(self.folds)}
 
     @classmethod
     def from_record(cls, record: Record) -> CalibrationRows:
-        names = (
-            index_from(record["names"]) if isinstance(record["names"], dict) else record["names"]
-        )
+        names = record["names"]
+        if isinstance(names, dict):
+            names = index_from(names)
+        elif isinstance(names, list):
+            names = list(map(decode_label, names))
         return cls(
             **record | {"names": names, "folds": record["folds"] and Folds(*record["folds"])}
         )
@@ -101,7 +106,7 @@ def calibration_rows(
     inputs: Inputs, units: Tensor, is_in_sequence: bool, folds: Folds | None = None
 ) -> CalibrationRows:
     samples, index, units = inputs.samples, inputs.samples.index, units.flatten()
-    names: Tensor | list[str] | pd.Index
+    names: RowNames
     if inputs.subjects is not None:
         names, index = _taken(inputs.subjects.names, units), None
     elif index is not None and index.is_unique:
@@ -114,13 +119,13 @@ def calibration_rows(
     )
 
 
-def _taken(names: Tensor | list[str] | pd.Index, index: Tensor) -> Tensor | list[str] | pd.Index:
+def _taken(names: RowNames, index: Tensor) -> RowNames:
     if isinstance(names, list):
         return [names[position] for position in index.tolist()]
     return names[index] if isinstance(names, Tensor) else names.take(index.numpy())
 
 
-def _listed(names: Tensor | list[str] | pd.Index) -> list[Hashable]:
+def _listed(names: RowNames) -> list[Hashable]:
     return list(names if isinstance(names, list) else names.tolist())
 
 
@@ -130,7 +135,7 @@ def _read_names(rows: Any) -> set[Hashable]:
     for method in ("to_pylist", "to_list", "tolist"):
         rows = getattr(rows, method)() if hasattr(rows, method) else rows
     is_one = isinstance(rows, str) or not isinstance(rows, Iterable)
-    names = [plain(name) for name in ([rows] if is_one else rows)]
+    names = [plain_label(name) for name in ([rows] if is_one else rows)]
     if is_pandas(rows) or any(isinstance(name, bool | list) for name in names):
         raise TypeError(
             "rows must be a flat list of what suspects() gave, not a mask or the rows themselves. "

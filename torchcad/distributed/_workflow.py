@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.checks import check_scores, check_weights
 from .._base.checksum import checksum
-from .._base.containers import aligned, as_tensor, like
+from .._base.containers import as_tensor, like, matched_to_rows
 from .._base.module import place
 from .._base.seeds import draw_seed, seeded
 from .._base.types import Numbers, Pruning
@@ -66,7 +66,7 @@ def calibrate(
     with agreement(device, group) as report:
         scores = _read_shard(local_scores)
         if weights is not None:
-            weights = _read_shard(aligned(weights, local_scores, "weights"), "weights")
+            weights = _read_shard(matched_to_rows(weights, local_scores, "weights"), "weights")
             weights = check_weights(weights, scores, "weights")[1]
         report.same["the estimation"] = repr(layer.estimation)
         report.same["the use of weights"] = weights is not None
@@ -123,9 +123,10 @@ def select(
             )
         calibration.require_flat("distributed.select")
         if weights is not None:
-            weights = _read_shard(aligned(weights, local_scores, "weights"), "weights")
+            weights = _read_shard(matched_to_rows(weights, local_scores, "weights"), "weights")
         shard, shape = _read_shard(local_scores), as_tensor(local_scores, "local_scores").shape
-        _, scores, own_weights, *_ = read_batch(calibration, shard, weights)
+        batch = read_batch(calibration, check_scores(shard, "scores"), weights)
+        scores, own_weights = batch.scores, batch.weights
         report.same["the calibration"] = _identity(calibration)
         report.same |= {"alpha": level, "pruning": pruning}
         report.own["size"] = len(scores)

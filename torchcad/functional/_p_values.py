@@ -1,10 +1,13 @@
 """Conformal p-values: classical, randomized, weighted and sequential."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
 from .._base import checks
 from .._kernels.blocks import broadcast_rows
+from .._kernels.host_ranks import FoundNaN
 from .._kernels.p_values import (
     TailWeights,
     mark_unchecked_nans,
@@ -13,7 +16,7 @@ from .._kernels.p_values import (
     sorted_p_values,
     sum_tail_weights,
 )
-from .._kernels.ranks import sorted_values
+from .._kernels.ranks import are_on_host, sorted_values
 from .._kernels.sequential import ranked_after
 
 
@@ -50,8 +53,9 @@ def p_values(
         [1.0, 0.4, 0.2]
     """
     is_classical = calibration_weights is None and weights is None and not randomized
-    if is_classical and (result := p_values_on_host(calibration, scores)) is not None:
-        return result
+    if is_classical and are_on_host(calibration, scores):
+        with suppress(FoundNaN):
+            return p_values_on_host(calibration, scores)
     calibration, scores = checks.check_pair(calibration, scores, validate=validate, min_dims=0)
     if calibration_weights is None and weights is None:
         ordered, tail_weights = sorted_values(calibration), None

@@ -1,6 +1,7 @@
 """Selection with a controlled false discovery rate."""
 
 import math
+from contextlib import suppress
 from typing import get_args
 
 import torch
@@ -18,8 +19,9 @@ from .._base.numerics import (
 from .._base.types import Pruning
 from .._kernels import step_up
 from .._kernels.blocks import histogram, positions, running_max, unsort
+from .._kernels.host_ranks import FoundNaN
 from .._kernels.p_values import classical_grid, mark_unchecked_nans, sorted_p_values
-from .._kernels.ranks import count_at_least, sorted_values
+from .._kernels.ranks import are_on_host, count_at_least, sorted_values
 from .._kernels.wcs import sorted_wcs
 from ._p_values import prepare_weighted
 
@@ -73,8 +75,9 @@ def select(calibration: Tensor, scores: Tensor, alpha: float, *, validate: bool 
         tensor([False,  True,  True])
     """
     level = with_slack(checks.check_probability(alpha, "alpha"))
-    if (selected := step_up.select_on_host(calibration, scores, level)) is not None:
-        return selected
+    if are_on_host(calibration, scores) and scores.dim() == 1:
+        with suppress(FoundNaN):
+            return step_up.select_on_host(calibration, scores, level)
     calibration, scores = checks.check_pair(calibration, scores, validate=validate)
     checks.warn_of_column(scores, "scores", "select", calibration)
     scores = step_up.without_nans(scores, validate)

@@ -1,25 +1,32 @@
 """A batch of test scores against a calibration: its p-values, and which procedure selects."""
 
-from typing import NamedTuple, get_args
+from contextlib import suppress
+from typing import NamedTuple, cast, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import scoring
 from .._base import checks
-from .._base.containers import aligned, as_tensor
-from .._base.numerics import is_traced, with_slack
-from .._base.types import Groups, Method, Numbers, Pruning
+from .._base.containers import as_tensor, matched_to_rows
+from .._base.host import host_array, is_host
+from .._base.numerics import CPU, is_traced, to_device, to_float64, widest_float, with_slack
+from .._base.seeds import seeded
+from .._base.types import Array, Groups, Method, Numbers, Pruning
 from .._kernels import step_up
 from .._kernels.bands import break_ties
-from .._kernels.blocks import lookup
-from .._kernels.groups import grouped_p_values
+from .._kernels.blocks import histogram, lookup
+from .._kernels.groups import GroupIndex, grouped_p_values
+from .._kernels.host_ranks import FoundNaN, HostRanks
 from .._kernels.kernel_estimate import kernel_p_values
+from .._kernels.moments import effective_sample_size
 from .._kernels.p_values import banded_p_values, mark_unchecked_nans, sorted_p_values
-from .._kernels.ranks import count_at_least, exceeds
+from .._kernels.ranks import count_at_least, count_below, exceeds
+from .._kernels.surplus import leap_chance
 from .._kernels.wcs import sorted_wcs
+from ..diagnosis._evidence import TAIL_SIZE, Owner, Standing, depths_for
 from ._calibration import Calibration
-from ._direct import direct_p_values, direct_select
 from ._labels import look_up_codes, read_labels
 
 _METHODS, _PRUNINGS = get_args(Method), get_args(Pruning)
@@ -40,25 +47,36 @@ class Procedure(NamedTuple):
         ):
             cause = "weights" if weighted else "groups" if grouped else repr(estimation)
             raise ValueError(
-                f"method='storey' has no guarantee with {cause}: its estimate of the share of "
+                f"method='storey' cannot be used with {cause}: its estimate of the share of "
                 "normal points needs classical, unweighted, ungrouped p-values. Use method='bh'."
             )
         return level
 
 
-class ScoredBatch(NamedTuple):
-    """Test scores, with their weights and group codes, and the calibration that ranks them."""
+class ScoredBatch:
+    """Test scores, with their weights and group codes, and the calibration that ranks them.
 
-    calibration: Calibration
-    scores: Tensor
-    weights: Tensor | None = None
-    codes: Tensor | None = None
-    is_checked: bool = True  # if not, there may be NaN scores and unseen groups
+    Unless ``is_checked``, there may be NaN scores and unseen groups.
+    """
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        scores: Tensor,
+        weights: Tensor | None = None,
+        codes: Tensor | None = None,
+        is_checked: bool = True,
+    ) -> None:
+        self.calibration, self.scores, self.weights = calibration, scores, weights
+        self.codes, self.is_checked = codes, is_checked
 
     def p_values(self, generator: torch.Generator | None) -> Tensor:
-        calibration, scores, weights, codes, is_checked = self
-        if isinstance(direct := direct_p_values(calibration, scores), Tensor):
-            return direct
+        calibration, scores, weights, codes = (
+            self.calibration,
+            self.scores,
+            self.weights,
+            self.codes,
+        )
         ordered, groups, buffers = calibration.scores, calibration.groups, calibration.buffers
         randomized, kept = scoring.is_randomized(calibration.estimation), calibration.kept
         generator = None if torch.compiler.is_compiling() else generator
@@ -77,7 +95,7 @@ class ScoredBatch(NamedTuple):
         else:
             tail = calibration.tail_weights
             result = sorted_p_values(ordered, scores, tail, weights, randomized, generator, kept)
-        return mark_unchecked_nans(result, scores, is_checked)
+        return mark_unchecked_nans(result, scores, self.is_checked)
 
     def select(
         self,
@@ -86,12 +104,15 @@ class ScoredBatch(NamedTuple):
         p_values: Tensor | None = None,
     ) -> Tensor:
         """Select by the cheapest exact route. Pass ``p_values`` if they are known already."""
-        calibration, scores, weights, codes, is_checked = self
+        calibration, scores, weights, codes = (
+            self.calibration,
+            self.scores,
+            self.weights,
+            self.codes,
+        )
+        is_checked = self.is_checked
         ordered, estimation, kept = calibration.scores, calibration.estimation, calibration.kept
         level = procedure.check(estimation, weighted=weights is not None, grouped=codes is not None)
-        direct = direct_select(calibration, scores, level, procedure.method, is_checked)
-        if isinstance(direct, Tensor):
-            return direct
         generator = None if torch.compiler.is_compiling() else generator
         used = step_up.dependent_level(level, scores) if procedure.method == "by" else level
         if ordered.dim() == 1:
@@ -124,9 +145,6 @@ class ScoredBatch(NamedTuple):
         else:
             p_values = self.p_values(generator) if p_values is None else p_values
             selected = step_up.step_up(p_values, used)
-        has_floor = scoring.is_conformal(estimation) and not scoring.is_randomized(estimation)
-        if is_checked and has_floor and "floor" not in calibration.warned and not selected.any():
-            self._explain_empty(float(used), table, p_values)
         return selected
 
     def at_resolution_floor(self) -> Tensor:
@@ -137,16 +155,133 @@ class ScoredBatch(NamedTuple):
         top_positions = (groups.keys[groups.bounds[1:] - 1] % (n + 1)).to(self.scores.device)
         return count_at_least(ordered, self.scores) < n - lookup(top_positions, self.codes)
 
-    def _explain_empty(self, level: float, table: Tensor | None, p_values: Tensor | None) -> None:
-        extreme = self.at_resolution_floor()
-        if not extreme.numel() or not (n_extreme := int(extreme.count_nonzero(-1).max())):
-            return
-        if table is None:
-            p_values = self.p_values(None) if p_values is None else p_values
-            floor = float(p_values.masked_fill(~extreme, 0).sum()) / int(extreme.sum())
-        else:
-            floor = float(table[0])
-        self.calibration.warn_of_floor(n_extreme, floor, self.scores.shape[-1], level)
+    def warn_if_held_back(self, selected: Tensor, procedure: Procedure, owner: Owner) -> None:
+        """Explain an empty selection, once for a calibration, if the batch holds anomalies."""
+        calibration = self.calibration
+        is_due = self.is_checked and calibration.has_floor and "floor" not in calibration.warned
+        if is_due and selected.numel() and not _any(selected):
+            calibration.warn_of_obstacle(self.standing(procedure), owner)
+
+    def standing(self, procedure: Procedure) -> Standing:
+        """Of several rows of scores, only the most that lie above the whole calibration count."""
+        calibration, m = self.calibration, self.scores.shape[-1]
+        level = with_slack(float(procedure.alpha))
+        level /= step_up.harmonic_number(m) if procedure.method == "by" else 1
+        if self.weights is not None or self.codes is not None:
+            return self._standing_by_p_values(level)
+        n = calibration.size
+        if self.scores.dim() > 1 or calibration.scores.dim() > 1:
+            each = self.at_resolution_floor().count_nonzero(-1)
+            none, floor = [0] * len(depths_for(n)), calibration.floor
+            return Standing(n, m, none, int(each.max()), n, floor, level, n_looks=each.numel())
+        n_extreme, *counts = self._count_above((0, *depths_for(n)))
+        leap = _leap_chance(calibration.scores, self.scores, n_extreme) if n_extreme else 1.0
+        return Standing(n, m, counts, n_extreme, n, calibration.floor, level, leap)
+
+    def _count_above(self, depths: tuple[int, ...]) -> list[int]:
+        counts = step_up.rank_counts(self.calibration.scores, self.scores, depths[-1] + 1)
+        return counts.cumsum(0)[torch.tensor(depths, device=counts.device)].tolist()
+
+    def _standing_by_p_values(self, level: float) -> Standing:
+        """Groups and weights put the rows on one scale only through their p-values."""
+        calibration, m, floors = self.calibration, self.scores.shape[-1], self.floors()
+        n, extreme = calibration.size, self.at_resolution_floor()
+        if calibration.weights is not None:
+            n = round(float(effective_sample_size(calibration.weights.flatten()[:n])))
+        depths = depths_for(n)
+        counts, leap = [0] * len(depths), 1.0
+        if self.scores.dim() == 1 and depths:
+            cutoffs = torch.tensor(depths, dtype=torch.float64, device=CPU).add_(1.5).div_(n + 1)
+            bins = count_below(cutoffs, self.p_values(seeded(0)))
+            counts = histogram(bins, len(depths) + 1).cumsum(0)[:-1].tolist()
+        each = extreme.count_nonzero(-1)
+        floor = float(floors[extreme].mean() if each.any() else floors.mean())
+        n_among = max(round(1 / float(floors.mean())) - 1, 1)
+        if each.any() and self.codes is not None and self.scores.dim() == 1:
+            leap = self._leap_in_a_group(self.codes, extreme)
+        floor = floor if calibration.has_floor else 0.0
+        return Standing(n, m, counts, int(each.max()), n_among, floor, level, leap, each.numel())
+
+    def _leap_in_a_group(self, codes: Tensor, extreme: Tensor) -> float:
+        """In the group of the highest of the extreme rows."""
+        groups = cast(GroupIndex, self.calibration.groups)
+        code = codes[extreme][self.scores[extreme].argmax()]
+        own = self.calibration.scores[groups.codes() == code.to(groups.keys.device)]
+        chance = _leap_chance(own, self.scores[codes == code], int(extreme.sum()))
+        return chance * (len(groups.bounds) - 1)
+
+    def floors(self) -> Tensor:
+        """The smallest p-value that each row could have without random ties."""
+        calibration, device = self.calibration, self.scores.device
+        if (tail := calibration.tail_weights) is not None and self.weights is not None:
+            own = tail.relative(self.weights)
+            return (own / (own + to_device(tail.tail[..., :1], device))).clamp(min=1e-30)
+        if calibration.groups is not None and self.codes is not None:
+            sizes = to_device(to_float64(calibration.groups.bounds.diff()), device)
+            return 1 / (lookup(sizes, self.codes) + 1)
+        return torch.full_like(self.scores, calibration.floor, dtype=widest_float(device))
+
+
+class _HostBatch(ScoredBatch):
+    """CPU scores whose ranks alone decide the result, for the NumPy kernels.
+
+    Those find a NaN on their way, which spares a pass over the scores.
+    """
+
+    def __init__(
+        self,
+        calibration: Calibration,
+        scores: Tensor,
+        validate: bool,
+        ranks: HostRanks,
+        array: Array,
+    ) -> None:
+        super().__init__(calibration, scores, None, None, validate)
+        self._ranks, self._array = ranks, array
+
+    def p_values(self, generator: torch.Generator | None) -> Tensor:
+        array = self._array
+        try:
+            if array.ndim == 1:
+                return torch.from_numpy(self._ranks.p_values(array))
+            return torch.from_numpy(self._ranks.p_values(array.reshape(-1)).reshape(array.shape))
+        except FoundNaN:
+            checks.check_scores(self.scores, "scores", validate=self.is_checked)
+        return super().p_values(generator)
+
+    def select(
+        self,
+        procedure: Procedure,
+        generator: torch.Generator | None,
+        p_values: Tensor | None = None,
+    ) -> Tensor:
+        flat, n = self._array, self.calibration.size
+        level = procedure.check(self.calibration.estimation, weighted=False, grouped=False)
+        if flat.ndim == 1 and procedure.method == "by":
+            level /= step_up.harmonic_number(len(flat))
+        elif flat.ndim == 1 and procedure.method == "storey":
+            n_large = self._ranks.count_from(flat, step_up.storey_rank(n))
+            level = len(flat) / (1 + n_large) * step_up.storey_factor(level, n)
+        if flat.ndim == 1 and 0 < level < 1:
+            with suppress(FoundNaN):
+                return torch.from_numpy(self._ranks.select(flat, level))
+        checks.check_scores(self.scores, "scores", validate=self.is_checked, min_dims=1)
+        return super().select(procedure, generator, p_values)
+
+    def _count_above(self, depths: tuple[int, ...]) -> list[int]:
+        return self._ranks.count_above(self._array, depths)
+
+
+def _any(mask: Tensor) -> bool:
+    """NumPy's takes a third of the time on a small mask."""
+    return bool(np.count_nonzero(mask.numpy()) if is_host(mask) else mask.any())
+
+
+def _leap_chance(ordered: Tensor, scores: Tensor, n_extreme: int) -> float:
+    n = len(ordered)
+    falling = ordered[n - 1 - min(TAIL_SIZE, n // 4) :].tolist()[::-1]
+    tries = min(len(scores) / (n + 1), n_extreme)
+    return leap_chance(falling, float(ordered[n // 2]), float(scores.max()), tries)
 
 
 def read_batch(
@@ -158,8 +293,13 @@ def read_batch(
     validate: bool = True,
     min_dims: int = 0,
 ) -> ScoredBatch:
-    """Check a call's arguments against each other and against ``calibration``."""
-    values, validate = as_tensor(scores, "scores"), validate and not is_traced()
+    """Check a call's arguments against ``calibration``. This is where the route is chosen."""
+    values = scores if isinstance(scores, Tensor) else as_tensor(scores, "scores")
+    if weights is None and groups is None and (array := host_array(values)) is not None:
+        ranks = calibration.host_ranks(values.dtype)
+        if ranks is not None and array.ndim >= min_dims:
+            return _HostBatch(calibration, values, validate, ranks, array)
+    validate = validate and not is_traced()
     values = checks.check_scores(values, "scores", validate=validate, min_dims=min_dims)
     checks.check_broadcast(calibration.scores, values)
     checks.check_both_or_neither(calibration.weights is not None, weights is not None, "weights")
@@ -167,14 +307,14 @@ def read_batch(
     own = codes = None
     if weights is not None:
         values, own = checks.check_weights(
-            as_tensor(aligned(weights, scores, "weights"), "weights"),
+            as_tensor(matched_to_rows(weights, scores, "weights"), "weights"),
             values,
             "weights",
             validate=validate,
         )
     if groups is not None:
         known = calibration.group_names or calibration.buffers.group_labels
-        labels = read_labels(aligned(groups, scores, "groups"), values.shape)
+        labels = read_labels(matched_to_rows(groups, scores, "groups"), values.shape)
         codes = look_up_codes(labels, known, validate=validate, kept=calibration.kept)
         codes = codes.to(values.device).expand(values.shape)
     return ScoredBatch(calibration, values, own, codes, validate)

@@ -1,6 +1,6 @@
 """What a calibration is, and which guarantees it can give."""
 
-import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .._base.checks import check_calibration, check_calibration_weights, check_not_a_column
 from .._base.checksum import checksum
-from .._base.containers import aligned, as_tensor
+from .._base.containers import as_tensor, matched_to_rows
 from .._base.host import is_host
 from .._base.module import encode_json, place
 from .._base.numerics import is_traced
 from .._base.types import Groups, Numbers
+from .._base.values import encode_label
 from .._base.warnings import warn
 from .._kernels.groups import GroupIndex, index_groups
 from .._kernels.host_ranks import HostRanks
@@ -22,6 +23,7 @@ from .._kernels.host_search import Kept
 from .._kernels.kernel_estimate import KernelTable, kernel_table
 from .._kernels.p_values import TailWeights, classical_grid, sum_tail_weights
 from .._kernels.ranks import host_search, sorted_values
+from ..diagnosis._evidence import Owner, Standing, depths_for, describe, find_obstacle, next_step
 from ..functional import conditional_band
 from ..scoring import (
     ConditionalEmpirical,
@@ -75,7 +77,7 @@ class Calibration:
 
     buffers: Buffers = field(repr=False)
     estimation: Estimation
-    group_names: tuple[str, ...] = ()
+    group_names: tuple[Hashable, ...] = ()
     origin: Origin = "held_out"
     warned: set[str] = field(default_factory=set, repr=False)  # so that each warning comes once
 
@@ -127,13 +129,14 @@ class Calibration:
     @cached_property
     def identity(self) -> int:
         """Equal for two calibrations exactly when they give the same p-values."""
-        settings = encode_json([identifying_params(self.estimation), self.group_names])
+        names = [encode_label(name) for name in self.group_names]
+        settings = encode_json([identifying_params(self.estimation), names])
         return checksum([*self.buffers[:12], settings])
 
     @property
     def has_ranks(self) -> bool:
         """Whether a score's rank alone decides its p-value."""
-        if not is_conformal(self.estimation) or is_randomized(self.estimation):
+        if not self.has_floor:
             return False
         return not (self.buffers.weight_tail.numel() or self.buffers.group_keys.numel())
 
@@ -199,18 +202,29 @@ class Calibration:
             shape = tuple(self.scores.shape)
             raise ValueError(f"{purpose} needs calibration of shape (n,), got {shape}")
 
+    @property
+    def has_floor(self) -> bool:
+        """Whether no p-value is below that of the highest rank."""
+        return is_conformal(self.estimation) and not is_randomized(self.estimation)
+
+    @cached_property
+    def floor(self) -> float:
+        """The smallest p-value without groups or weights; 0 if there is none."""
+        if not self.has_floor:
+            return 0.0
+        return float(band[0]) if (band := self.buffers.band).numel() else 1 / (self.size + 1)
+
     def warn_of_floor(self, n_extreme: int, floor: float, m: int, level: float) -> None:
-        """Explain an empty selection, if the smallest possible p-value is too large for BH."""
-        shortfall, n = floor * m / (level * n_extreme), self.size
-        if shortfall > 1 and "floor" not in self.warned:
+        """:meth:`warn_of_obstacle`, if only the rows above all calibration scores are counted."""
+        none = [0] * len(depths_for(self.size))
+        self.warn_of_obstacle(Standing(self.size, m, none, n_extreme, self.size, floor, level))
+
+    def warn_of_obstacle(self, standing: Standing, owner: Owner = "layer") -> None:
+        """Explain an empty selection, once, unless chance explains the batch's high scores."""
+        if "floor" not in self.warned and (obstacle := find_obstacle(standing)) is not None:
             self.warned.add("floor")
-            warn(
-                f"Nothing was selected, and the resolution floor may be why: {n_extreme:,} of "
-                f"{m:,} test points score above all {n:,} calibration points, but their p-values "
-                f"cannot fall below {floor:.3g}. About {math.ceil((n + 1) * shortfall) - 1:,} "
-                "calibration points would do, if these test points still outscored them all. A "
-                "larger alpha or a smaller test batch also helps."
-            )
+            reason = describe(obstacle, standing)
+            warn(f"Nothing was selected. {reason} {next_step(obstacle, owner)}")
 
 
 def build_calibration(
@@ -226,9 +240,9 @@ def build_calibration(
     check_not_a_column(values, "calibrate")
     check_supports(estimation, weights is not None, groups is not None, values.dim() > 1)
     parts = {name: values.new_empty(0, dtype=torch.float32) for name in Buffers._fields}
-    names: list[str] = []
+    names: list[Hashable] = []
     if weights is not None:
-        given = as_tensor(aligned(weights, scores, "weights"), "weights")
+        given = as_tensor(matched_to_rows(weights, scores, "weights"), "weights")
         values, given = check_calibration_weights(given, values, "weights", validate=validate)
     if weights is None and groups is None:
         ordered = sorted_values(values)
@@ -238,7 +252,9 @@ def build_calibration(
         parts["calibration_weights"] = given.gather(-1, order)
         parts["weight_tail"], parts["weight_unit"] = sum_tail_weights(parts["calibration_weights"])
     if groups is not None:
-        known, codes = learn_codes(read_labels(aligned(groups, scores, "groups"), values.shape))
+        known, codes = learn_codes(
+            read_labels(matched_to_rows(groups, scores, "groups"), values.shape)
+        )
         index = index_groups(codes.to(values.device)[order], len(known))
         parts["group_keys"], parts["group_bounds"] = index
         if isinstance(known, Tensor):

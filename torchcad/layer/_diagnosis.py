@@ -24,7 +24,7 @@ def diagnose_batch(
     columns: Columns | None = None,
     folds: Tensor | None = None,
 ) -> Diagnosis:
-    """Select, without a warning or a draw from anyone's generator, and explain the result.
+    """Select, without a draw from anyone's generator, and explain the result.
 
     Only a detector has ``columns``, so with them the cures name its calls. ``folds`` are those of
     paired cross-validation.
@@ -35,8 +35,7 @@ def diagnose_batch(
             "diagnose takes one batch, so scores must have shape (m,), got "
             f"{tuple(batch.scores.shape)}. Pass one row at a time, or squeeze a column."
         )
-    silent = batch._replace(calibration=replace(batch.calibration, warned={"floor"}))
-    case = _case(batch, procedure, silent.select(procedure, seeded(0)), columns)
+    case = _case(batch, procedure, batch.select(procedure, seeded(0)), columns)
     return run_checks(case if folds is None else _unpaired(case, folds), columns)
 
 
@@ -44,11 +43,14 @@ def diagnose_splits(
     calibration: Calibration, scores: Tensor, alpha: float, selected: Tensor, columns: Columns
 ) -> Diagnosis:
     """For a calibration with a row, and ``scores`` with a column, for each of several splits."""
+    case = _case(first_split(calibration, scores), Procedure(alpha), selected, columns)
+    return run_checks(replace(case, splits=len(calibration.scores)), columns)
+
+
+def first_split(calibration: Calibration, scores: Tensor) -> ScoredBatch:
     given = calibration.unsorted_scores
     first = (calibration.scores if given is None else given)[0]
-    batch = ScoredBatch(build_calibration(first, calibration.estimation), scores[:, 0])
-    case = _case(batch, Procedure(alpha), selected, columns)
-    return run_checks(replace(case, splits=len(calibration.scores)), columns)
+    return ScoredBatch(build_calibration(first, calibration.estimation), scores[:, 0])
 
 
 def _unpaired(case: Case, folds: Tensor) -> Case:

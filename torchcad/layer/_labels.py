@@ -1,76 +1,110 @@
-"""Group labels, integers or strings, as dense integer codes."""
+"""Labels of groups and subjects as dense integer codes."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.checks import check_real_tensor
-from .._base.containers import as_tensor
-from .._base.settings import plain
+from .._base.containers import as_tensor, decoded, has_method, is_missing
+from .._base.numerics import CPU
 from .._kernels.blocks import lookup
 from .._kernels.host_search import Kept
 from .._kernels.ranks import count_below
 from ._names import Names, read_names
 
-Labels = Tensor | Names
+Labels = Tensor | Names  # int64 wherever that holds them
 
 
-def read_labels(groups: object, shape: Sequence[int], name: str = "groups") -> Labels:
-    """One int64 or string label for each entry of ``shape``. A column counts as flat."""
-    if len(shape) == 1 and tuple(getattr(groups, "shape", ())) == (shape[0], 1):
-        groups = _only_column(groups)
-    labels = groups if isinstance(groups, (Tensor, Names)) else read_names(groups)
-    if labels is None:
-        labels = _read_integers(groups, name)
-    if isinstance(labels, Tensor):
-        if labels.is_floating_point() and labels.numel():
-            raise TypeError(f"{name} must be integers or strings, none missing, got {labels.dtype}")
-        labels = check_real_tensor(labels, name).long()
-    found = tuple(labels.shape) if isinstance(labels, Tensor) else (len(labels),)
+def read_labels(labels: Any, shape: Sequence[int], name: str = "groups") -> Labels:
+    """One hashable label for each entry of ``shape``. A column counts as flat."""
+    if len(shape) == 1 and tuple(getattr(labels, "shape", ())) == (shape[0], 1):
+        labels = _only_column(labels)
+    read = labels if isinstance(labels, Names) else _read(labels, name)
+    found = tuple(read.shape) if isinstance(read, Tensor) else (len(read),)
     if found not in (tuple(shape), tuple(shape[-1:])):
         raise ValueError(f"{name} must hold one label a sample, shape {tuple(shape)}, got {found}")
-    return labels
+    return read
 
 
 def _only_column(table: Any) -> object:
-    if hasattr(table, "column_names"):  # pyarrow
+    if has_method(table, "column_names"):  # pyarrow
         return table.column(0)
     return getattr(table, "iloc", table)[:, 0]
 
 
-def _read_integers(groups: object, name: str) -> Tensor:
-    if hasattr(groups, "__array__"):
-        array = groups.__array__()
+def _read(labels: Any, name: str) -> Labels:
+    if isinstance(labels, Tensor):
+        return _from_numbers(labels, name)
+    if not (isinstance(labels, list | tuple | range) or hasattr(labels, "__array__")):
+        raise TypeError(f"{name} must be a sequence of labels, got {type(labels).__name__}")
+    is_flat = getattr(labels, "ndim", 1) == 1
+    if not is_flat or _holds_numbers(labels):
+        array = np.asarray(decoded(labels))
         if array.dtype.kind in "biuf":
-            return as_tensor(array, name)
-        if array.ndim > 1:
+            return _from_numbers(as_tensor(array, name), name)
+        if not is_flat:
             raise ValueError(f"{name} must be flat unless they are integers, got {array.shape}")
-        groups = array.tolist()
-    if not isinstance(groups, list | tuple | range):
-        raise TypeError(f"{name} must be a sequence of labels, got {type(groups).__name__}")
-    if (kinds := set(map(type, groups))) == {int}:
-        return torch.from_numpy(np.array(groups, np.int64))
-    numbers = [plain(label) for label in groups]
-    if all(isinstance(label, int) for label in numbers):
-        return torch.tensor(numbers, dtype=torch.int64)
-    names = sorted(kind.__name__ for kind in kinds)
-    raise TypeError(f"{name} must be all integers or all strings, none missing, got {names}")
+    try:
+        names = read_names(labels)
+    except TypeError as error:
+        raise TypeError(f"{name} must be hashable labels, got {error}") from None
+    used = names.used()
+    kinds = {type(label) for label in used}
+    # 1 beside "1" is two ways to read one file more often than two labels.
+    if any(map(is_missing, used)) or {int, str} <= kinds or float in kinds:
+        raise TypeError(
+            f"{name} must be labels of one kind, such as all integers or all strings, none "
+            f"missing and no floats, got {sorted(kind.__name__ for kind in kinds)}"
+        )
+    if kinds <= {int, bool} and all(abs(cast(int, label)) < 2**63 for label in used):
+        numbers = [label if isinstance(label, int) else 0 for label in names.distinct]
+        return torch.tensor(numbers, dtype=torch.int64, device=CPU)[names.codes]
+    return names
 
 
-def learn_codes(labels: Labels) -> tuple[Tensor | list[str], Tensor]:
+def _holds_numbers(labels: Any) -> bool:
+    """Whether an array or a column has a numeric type. A list is read label by label."""
+    if isinstance(labels, list | tuple | range):
+        return False
+    return np.asarray(decoded(getattr(labels, "iloc", labels)[:1])).dtype.kind in "biuf"
+
+
+def _from_numbers(labels: Tensor, name: str) -> Labels:
+    if (labels.is_floating_point() or labels.is_complex()) and labels.numel():
+        raise TypeError(
+            f"{name} must be labels such as integers or strings, none missing, got {labels.dtype}. "
+            "Convert whole numbers to integers."
+        )
+    signed = labels.detach().long()
+    if labels.dtype == torch.uint64 and (signed < 0).any():  # as hashes are
+        return read_names(labels.cpu().numpy())
+    return signed
+
+
+def learn_codes(labels: Labels) -> tuple[Tensor | list[Hashable], Tensor]:
     """The distinct labels in order, and each label's position among them."""
     if isinstance(labels, Tensor):
         return cast(tuple[Tensor, Tensor], labels.unique(return_inverse=True))
-    known = sorted(set(labels.used()))
+    known: list[Any] = list(dict.fromkeys(labels.used()))
+    try:
+        known = sorted(known)
+    except TypeError:  # labels that have no order
+        known = sorted(known, key=repr)
     return known, look_up_codes(labels, known)
+
+
+def as_names(labels: Labels) -> Names:
+    if isinstance(labels, Names):
+        return labels
+    distinct, codes = labels.unique(return_inverse=True)
+    return Names(distinct.tolist(), codes.cpu())
 
 
 def look_up_codes(
     labels: Labels,
-    known: Tensor | Sequence[str],
+    known: Tensor | Sequence[Hashable],
     *,
     validate: bool = True,
     kept: Kept | None = None,
@@ -86,14 +120,21 @@ def look_up_codes(
         if not (validate and is_unseen.any()):
             return codes.masked_fill_(is_unseen, -1)
         unseen = labels[is_unseen].unique().tolist()
-    elif isinstance(labels, Tensor):
-        unseen = labels.unique().tolist()
     else:
-        positions = {} if isinstance(known, Tensor) else {x: code for code, x in enumerate(known)}
-        table = np.array([positions.get(name, -1) for name in labels.distinct], np.int64)
-        found = table.take(labels.codes.numpy())
-        if not len(found) or found.min() >= 0:
+        names = as_names(labels)
+        table = positions_among(names.distinct, known.tolist() if torch.is_tensor(known) else known)
+        found = np.array(table, np.int64).take(names.codes.numpy())
+        if not found.size or found.min() >= 0:
             return torch.from_numpy(found)
-        unseen = sorted(set(labels.used()) - positions.keys())
+        unseen = sorted({names.distinct[code] for code in names.codes[found < 0].unique()}, key=str)
     shown = ", ".join(map(repr, unseen[:5])) + (", ..." if len(unseen) > 5 else "")
     raise ValueError(f"groups has labels without calibration points: {shown}. Calibrate with them.")
+
+
+def positions_among(labels: Sequence[Hashable], known: Sequence[Hashable]) -> list[int]:
+    """-1 for a label that is not known. A file keeps labels of the user's own classes as text."""
+    positions = {label: position for position, label in enumerate(known)}
+    return [
+        positions.get(label, -1 if isinstance(label, int) else positions.get(str(label), -1))
+        for label in labels
+    ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
@@ -15,6 +15,7 @@ from .._base.containers import like
 from .._base.module import ExactModule, place
 from .._base.numerics import is_traced, with_slack
 from .._base.types import Groups, Method, Numbers, Pruning, Record, rowwise
+from .._base.values import decode_label, encode_label
 from .._base.warnings import warn
 from .._kernels.ranks import rank_threshold
 from ..diagnosis import Diagnosis
@@ -22,7 +23,6 @@ from ..scoring import ESTIMATIONS, Empirical, Estimation, identifying_params, re
 from ._batch import Procedure, read_batch
 from ._calibration import Buffers, Calibration, Origin, build_calibration
 from ._diagnosis import diagnose_batch
-from ._direct import direct_p_value, direct_p_values, direct_select
 
 
 class ConformalLayer(ExactModule):
@@ -64,7 +64,7 @@ class ConformalLayer(ExactModule):
         self._adopts_estimation = estimation is None
         self.generator = generator
         self.validate = validate
-        self._group_names: Sequence[str] = ()
+        self._group_names: Sequence[Hashable] = ()
         for name in Buffers._fields:
             self.register_buffer(name, torch.empty(0, dtype=torch.float32))
 
@@ -117,7 +117,7 @@ class ConformalLayer(ExactModule):
         Args:
             scores: Shape ``(n,)``, or ``(*, n)`` for a calibration of each row's own.
             weights: The ratio of the test to the calibration density at each point.
-            groups: An integer or string label for each point. Ranks are then taken within groups.
+            groups: Any hashable label for each point. Ranks are then taken within groups.
             generator: The source of the ``"mc"`` band's draws.
         """
         generator = generator or self.generator
@@ -145,16 +145,7 @@ class ConformalLayer(ExactModule):
         Args:
             weights: Required if the calibration has weights.
         """
-        calibration = self.calibration
-        if weights is None and groups is None:
-            direct = (
-                direct_p_value(calibration, scores)
-                if type(scores) is float
-                else direct_p_values(calibration, scores)
-            )
-            if direct is not None:
-                return direct
-        batch = read_batch(calibration, scores, weights, groups, validate=self.validate)
+        batch = read_batch(self.calibration, scores, weights, groups, validate=self.validate)
         return like(batch.p_values(generator or self.generator), scores)
 
     if TYPE_CHECKING:
@@ -184,13 +175,10 @@ class ConformalLayer(ExactModule):
             generator: The source of random ties and pruning.
         """
         calibration, procedure = self.calibration, Procedure(alpha, method, pruning)
-        if weights is None and groups is None:
-            level = procedure.check(calibration.estimation, weighted=False, grouped=False)
-            direct = direct_select(calibration, scores, level, method, self.validate)
-            if direct is not None:
-                return direct
         batch = read_batch(calibration, scores, weights, groups, validate=self.validate, min_dims=1)
-        return like(batch.select(procedure, generator or self.generator), scores)
+        selected = batch.select(procedure, generator or self.generator)
+        batch.warn_if_held_back(selected, procedure, "layer")
+        return like(selected, scores)
 
     def diagnose(
         self,
@@ -250,7 +238,7 @@ class ConformalLayer(ExactModule):
         return {
             "estimation": type(self._estimation).__name__,
             "arguments": identifying_params(self._estimation),
-            "group_names": self._group_names,
+            "group_names": [encode_label(name) for name in self._group_names],
         } | ({} if self._origin == "held_out" else {"origin": self._origin})
 
     def _restore(self, settings: Record, buffers: dict[str, Tensor]) -> None:
@@ -262,5 +250,6 @@ class ConformalLayer(ExactModule):
                 f"the state was calibrated for {saved}, but this layer has {self._estimation}. "
                 "Load it into ConformalLayer(), or recalibrate."
             )
-        names, origin = tuple(settings["group_names"]), settings.get("origin", "held_out")
+        names = tuple(map(decode_label, settings["group_names"]))
+        origin = settings.get("origin", "held_out")
         self.calibration = Calibration(Buffers(**buffers), own, names, origin)

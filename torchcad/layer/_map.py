@@ -33,9 +33,12 @@ from .._base.types import Numbers, Record, rowwise
 from .._base.warnings import warn
 from .._kernels.p_values import mark_unchecked_nans, sorted_p_values
 from .._kernels.ranks import exceeds, rank_threshold
+from .._mistakes.scores import LEAST_SIZE, warn_if_beyond
 
 # numpy compares several times faster on one core. Beyond this size, torch's threads pay.
 _LARGEST_FOR_NUMPY = 2**21
+_FEWEST_TIED = 5  # a few images share the highest score by chance in half precision
+_USUAL_ALPHA = 0.05
 
 
 class ConformalMap(ExactModule):
@@ -46,7 +49,8 @@ class ConformalMap(ExactModule):
     has more than ``tolerated`` pixels with :math:`p \le \alpha` with probability at most
     :math:`\alpha`. Whole images must be exchangeable; pixels may depend on each other in any way.
 
-    Maps have shape ``(B, ...)``, such as ``(B, H, W)``, ``(B, 1, H, W)`` or ``(B, D, H, W)``. The
+    Maps have shape ``(B, ...)``, such as ``(B, H, W)``, ``(B, 1, H, W)`` or ``(B, D, H, W)``. One
+    map needs its batch dimension too, and maps along one axis are best given as ``(B, 1, L)``. The
     state follows ``.to(device)`` and never changes its dtype. In a compiled or exported graph, a
     NaN pixel gets a NaN p-value and is not flagged.
 
@@ -65,6 +69,8 @@ class ConformalMap(ExactModule):
     """
 
     calibration_scores: Tensor
+    _has_warned = False  # of a likely mistake, since the calibration last changed
+    _top_ties: int | None = None  # how many images share the highest score, once that is counted
 
     def __init__(self, tolerated: int | None = None, *, validate: bool = True) -> None:
         super().__init__()
@@ -96,12 +102,17 @@ class ConformalMap(ExactModule):
         maps = self._read(normal_maps, "normal_maps", ())
         if len(maps) == 0:
             raise ValueError("normal_maps is empty: expected the map of at least one normal image")
+        # Nobody calibrates on one image, so only a square is in doubt here.
+        if maps.dim() == 2 and len(maps) == maps.shape[1]:
+            _warn_of_single_map(maps)
         self._store(self._image_scores(maps), _resolution_of(maps), self._device_for(normal_maps))
         return self
 
     def update(self, normal_maps: Numbers) -> Self:
         """Add a batch of ``normal_maps`` to the calibration, empty or not. Returns ``self``."""
         maps = self._read(normal_maps, "normal_maps", self._resolution)
+        if maps.dim() == 2 and not self._resolution:
+            _warn_of_single_map(maps)
         if len(maps):
             self._add(self._image_scores(maps), _resolution_of(maps), self._device_for(normal_maps))
         return self
@@ -145,7 +156,7 @@ class ConformalMap(ExactModule):
         return like(p_values, anomaly_maps)
 
     @rowwise
-    def mask(self, anomaly_maps: object, alpha: float = 0.05) -> object:
+    def mask(self, anomaly_maps: object, alpha: float = _USUAL_ALPHA) -> object:
         """The pixels whose p-value is at most ``alpha``, found by one comparison each.
 
         Args:
@@ -180,7 +191,23 @@ class ConformalMap(ExactModule):
                 f"normal calibration images and there are {n:,}: add {needed - n:,} more, or "
                 f"raise alpha to 1/{n + 1}."
             )
+        elif self.validate and not (is_traced() or self._has_warned):
+            self._warn_of_ties(rank)
         return rank
+
+    def _warn_of_ties(self, rank: int) -> None:
+        """If the images that share the highest score outnumber ``rank``, it is never flagged."""
+        scores = self.calibration_scores
+        if self._top_ties is None:
+            self._top_ties = int((scores == scores[-1]).sum())
+        if self._top_ties >= max(rank, _FEWEST_TIED):
+            self._has_warned = True
+            warn(
+                f"{self._top_ties:,} of the {len(scores):,} calibration images share the highest "
+                f"score, {float(scores[-1]):.6g}, so no pixel of that value is flagged. If the "
+                "maps cannot go higher, nothing is. Pass them before any clipping, sigmoid or "
+                "scaling by each image's own maximum."
+            )
 
     def _device_for(self, maps: object) -> torch.device:
         return maps.device if isinstance(maps, Tensor) else self._home or CPU
@@ -216,7 +243,16 @@ class ConformalMap(ExactModule):
 
     def _read_test(self, maps: object) -> Tensor:
         self._check_calibrated()
-        return self._read(maps, "anomaly_maps", self._resolution)
+        values = self._read(maps, "anomaly_maps", self._resolution)
+        if should_check(values, self.validate) and len(values) >= LEAST_SIZE:
+            self._warn_of_scale(values)
+        return values
+
+    def _warn_of_scale(self, maps: Tensor) -> None:
+        if not self._has_warned:
+            some = self._image_scores(maps[:: len(maps) // LEAST_SIZE])
+            cure = "Apply the same scaling to the images and their maps as at calibration."
+            self._has_warned = warn_if_beyond(self.calibration_scores, comparable(some), cure)
 
     def _image_scores(self, maps: Tensor) -> Tensor:
         pixels, k = maps.flatten(1), self._tolerated
@@ -228,6 +264,8 @@ class ConformalMap(ExactModule):
         return pixels.topk(k + 1, sorted=False).values.amin(1) if k else pixels.amax(1)
 
     def _p_values(self, values: Tensor) -> Tensor:
+        if should_check(values, self.validate) and not self._has_warned:
+            self._warn_of_ties(math.ceil(_USUAL_ALPHA * self.n_images))
         p_values = sorted_p_values(self.calibration_scores, values)
         return mark_unchecked_nans(p_values, values, self.validate)
 
@@ -245,6 +283,7 @@ class ConformalMap(ExactModule):
             ordered = place(comparable(scores).sort().values, device)
         self._replace_buffers({"calibration_scores": ordered})
         self._home, self._resolution = device, resolution
+        self._has_warned, self._top_ties = False, None
 
     def _settings(self) -> Record:
         return {"tolerated": self._tolerated, "resolution": self._resolution}
@@ -256,7 +295,17 @@ class ConformalMap(ExactModule):
                 f"has tolerated={self._tolerated}. Load it into ConformalMap(), or recalibrate."
             )
         self._replace_buffers(buffers)
+        self._has_warned, self._top_ties = False, None
         self._tolerated, self._resolution = settings["tolerated"], tuple(settings["resolution"])
+
+
+def _warn_of_single_map(maps: Tensor) -> None:
+    if maps.shape[1] > 1:
+        warn(
+            f"normal_maps has shape {tuple(maps.shape)}, and is read as {len(maps):,} maps of "
+            f"{maps.shape[1]:,} values each. If it is the map of one image, that would flag most "
+            "normal images: pass map[None]. If each row is a map, pass maps[:, None]."
+        )
 
 
 def images_needed(alpha: float) -> int:

@@ -1,27 +1,30 @@
-"""String labels as integers, read once, so that all later work on them is integer work."""
+"""Labels of any kind as integers, read once, so that all later work on them is integer work."""
 
 import sys
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.containers import decoded, has_method
+from .._base.settings import plain
 from .._base.types import Array
+from .._base.values import as_builtin
 
-_WORTH_HASHING = 1024
-_HASH_BITS = 20
+_WORTH_HASHING = 1024  # fewer strings go through a dict sooner
+_HASH_BITS = 20  # a table of 8 MB
 
 
 @dataclass(frozen=True)
 class Names:
-    """One string a sample. ``distinct`` is in no order, and may hold unused strings."""
+    """One label a sample. ``distinct`` is in no order, and may hold unused labels."""
 
-    distinct: list[str]
+    distinct: list[Hashable]
     codes: Tensor
 
     def __len__(self) -> int:
@@ -31,48 +34,68 @@ class Names:
         return Names(self.distinct, self.codes[index])
 
     def __array__(self, dtype: object = None, copy: object = None) -> Array:
-        names: Array = np.array(self.distinct, object)[self.codes.numpy()]
+        names: Array = object_array(self.distinct)[self.codes.numpy()]
         return names
 
-    def used(self) -> list[str]:
+    def used(self) -> list[Hashable]:
         counts = np.bincount(self.codes.numpy(), minlength=len(self.distinct))
         return [name for name, size in zip(self.distinct, counts.tolist(), strict=True) if size]
 
 
-def read_names(groups: Any) -> Names | None:
-    """``groups`` as :class:`Names`, or None unless it is flat and all strings."""
-    if getattr(groups, "ndim", 1) != 1 or not hasattr(groups, "__len__") or not len(groups):
-        return None
-    first = groups.iloc[0] if hasattr(groups, "iloc") else next(iter(groups))
-    if not isinstance(first.as_py() if hasattr(first, "as_py") else first, str):
-        return None
-    try:
-        codes, distinct = _factorize(groups)
-    except TypeError:  # a label that cannot be hashed
-        return None
-    if codes is None or not all(isinstance(name, str) for name in distinct):
-        return None
-    return Names(list(map(str.__str__, distinct)), torch.from_numpy(codes.astype(np.int64)))
+def object_array(labels: Collection[Hashable]) -> Array:
+    """A flat array, also of tuples, which ``np.array`` would take for rows."""
+    return np.fromiter(labels, object, len(labels))
 
 
-def _factorize(groups: Any) -> tuple[Array | None, list[Any]]:
-    """Each container's own way, which makes no Python string for each row."""
-    if hasattr(groups, "factorize"):  # pandas
-        codes, distinct = groups.factorize()
-        return None if codes.min() < 0 else codes, distinct.tolist()
-    if hasattr(groups, "dictionary_encode") and not groups.null_count:  # pyarrow
-        whole = groups.combine_chunks() if hasattr(groups, "chunks") else groups
+def read_names(labels: Any) -> Names:
+    """A flat sequence as :class:`Names`. A label that cannot be hashed is a ``TypeError``."""
+    codes, distinct = _factorize(decoded(labels))
+    return Names(list(map(plain_label, distinct)), torch.from_numpy(codes.astype(np.int64)))
+
+
+def plain_label(label: Any) -> Hashable:
+    """The built-in value of a label, so that equal labels from all libraries hash alike."""
+    if isinstance(label, tuple):
+        return tuple(map(plain_label, label))
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return _clock_values(np.array([label]))[0]
+    return cast(Hashable, as_builtin(plain(label)))
+
+
+def _clock_values(times: Array) -> list[Hashable]:
+    """Python's dates and durations. They end at microseconds, so finer ones stay NumPy's."""
+    if np.datetime_data(times.dtype)[0] != "ns":
+        return list(times.tolist())
+    coarse = times.astype(f"{times.dtype.kind}8[us]")
+    is_exact = (coarse == times) | np.isnat(times)
+    return [a if exact else b for a, b, exact in zip(coarse.tolist(), times, is_exact, strict=True)]
+
+
+def _factorize(labels: Any) -> tuple[Array, list[Any]]:
+    """Each container's own way, which makes no Python object for each row."""
+    if has_method(labels, "factorize"):  # pandas
+        codes, distinct = labels.factorize()
+        return codes % (len(distinct) + 1), [*distinct.tolist(), None]  # -1 stands for missing
+    if has_method(labels, "to_pylist"):  # pyarrow
+        if labels.null_count or str(labels.type) not in ("string", "large_string"):
+            return _factorize_objects(labels.to_pylist())
+        whole = labels.combine_chunks() if has_method(labels, "chunks") else labels
         encoded = whole.dictionary_encode()
         return encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
-    if hasattr(groups, "to_physical") and not groups.null_count():  # polars
-        text = groups.cast(str)
+    if has_method(labels, "to_physical"):  # polars
+        if labels.null_count() or not isinstance(labels[0], str):
+            return _factorize_objects(labels.to_list())
+        text = labels.cast(str)
         distinct = text.unique().to_list()
         return text.cast(sys.modules["polars"].Enum(distinct)).to_physical().to_numpy(), distinct
-    if hasattr(groups, "__array__"):
-        array = np.asarray(groups)
-        is_text = array.dtype.kind == "U" and len(array) >= _WORTH_HASHING
-        return _factorize_text(array) if is_text else _factorize_objects(array.tolist())
-    return _factorize_objects(groups) if isinstance(groups, list | tuple) else (None, [])
+    if isinstance(labels, list | tuple | range):
+        return _factorize_objects(labels)
+    array = np.asarray(labels)
+    if array.dtype.kind in "mM":
+        times, codes = np.unique(array, return_inverse=True)
+        return codes, _clock_values(times)
+    is_text = array.dtype.kind == "U" and len(array) >= _WORTH_HASHING
+    return _factorize_text(array) if is_text else _factorize_objects(array.tolist())
 
 
 def _factorize_objects(labels: Collection[Any]) -> tuple[Array, list[Any]]:

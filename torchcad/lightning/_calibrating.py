@@ -2,35 +2,32 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from types import FunctionType
+from functools import partial
+from types import CellType, FunctionType
 from typing import cast
 
 import torch
 import torch.distributed as dist
-from torch.utils.data import DataLoader
+from torch import Tensor
 
+from .._base.generators import BorrowedGenerators
 from .._base.lightning_internals import active_datamodule
 from .._base.numerics import CPU
 from .._base.seeds import SeedSequence, derive_seed, draw_seed
+from .._data.bad_cells import naming_bad_cells
 from .._data.batches import Batch, batch_length, take_rows
-from .._data.inspection import raise_with_bad_cell
-from .._data.loaders import reorders
 from .._data.reading import read_calibration_samples
 from .._data.schema import Schema
-from .._run.batching import RunOptions, both
-from .._run.randomness import seeded_globals
-from ..adapters._description import describe
+from .._run.scoring import QUIET
 from ..adapters._hooked import TRANSFER_HOOKS, HookedDetector, overrides
-from ..adapters._mistakes import CalibrationData
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector
-from ..detector._columns import CalibrationColumns
-from ..detector._inputs import read_inputs
-from ..detector._setup import Setup
-from ..detector._state import FittedState, calibrated_state
-from ..detector._suspects import calibration_rows
+from ..detector._building import CalibrationPass
+from ..detector._fit import Fit
+from ..detector._setup import Inputs, Setup
+from ..detector._state import FittedState
 from ..distributed._collectives import agreement, gather_shards
-from ..resampling._calibration import HeldOutScores, calibrate
+from ..resampling._calibration import calibrate
 from ..scoring import Estimation
 from ._data import copy_of
 from ._packages import LightningModule, Trainer
@@ -96,12 +93,24 @@ def score_name(score: ScoreFunction | None) -> str | None:
     return f"lambda{[*score.__code__.co_names, *constants]}"
 
 
+def _is_set(cell: CellType) -> bool:
+    try:
+        return cell.cell_contents is not None
+    except ValueError:  # a variable that is assigned later
+        return False
+
+
 def bound_values(score: ScoreFunction | None) -> str:
     """A digest that tells apart the partials, closures and objects of one name; or nothing."""
-    if score is None or (isinstance(score, FunctionType) and not score.__closure__):
-        return ""
-    settings = describe({"score": score}).settings
-    return f"{derive_seed(repr(sorted(settings.items()))) % 16**8:08x}" if settings else ""
+    if isinstance(score, partial):
+        values = [*score.args, *score.keywords.values()]
+    elif isinstance(score, FunctionType):
+        values = [cell.cell_contents for cell in score.__closure__ or () if _is_set(cell)]
+    else:
+        values = list(getattr(getattr(score, "__self__", score), "__dict__", {}).values())
+    names = [getattr(value, "__name__", value) for value in values]
+    settings = [value for value in names if isinstance(value, int | float | str)]
+    return f"{derive_seed(repr(settings)) % 16**8:08x}" if settings else ""
 
 
 def recipe(detector: ConformalDetector, weights: int) -> list[object]:
@@ -135,44 +144,37 @@ def uncalibrated_detector(
     )
 
 
+class _FirstRows:
+    """An observer that keeps a few samples, on which a later change of the score can be seen."""
+
+    rows: Batch = None
+
+    def observe(self, batch: Batch, scores: Tensor) -> None:
+        if self.rows is None:
+            rows = batch if batch_length(batch) is None else take_rows(batch, slice(_KEPT_ROWS))
+            self.rows = copy_of(rows, CPU)
+
+
 def calibrate_on_all_ranks(
     setup: Setup, trainer: Trainer, data: object
 ) -> tuple[FittedState, Batch]:
     """Each rank scores its own share of ``data``, and all end with the same calibration.
 
-    Also returns a few of this rank's samples, on which a later change of the score can be seen.
+    Also returns a few of this rank's samples.
     """
-    scorer, schema, seeds = setup.scorer(trained=True), Schema(), SeedSequence(setup.seed)
+    scorer, seeds, first = setup.scorer(trained=True), SeedSequence(setup.seed), _FirstRows()
     seed = seeds.optional_seed(f"calibration on rank {trainer.global_rank}")
-    kept: list[Batch] = []
-
-    def keep(batch: Batch) -> None:
-        if not kept:
-            rows = batch if batch_length(batch) is None else take_rows(batch, slice(_KEPT_ROWS))
-            kept.append(copy_of(rows, CPU))
-
-    with on_all_ranks(trainer), seeded_globals(seed, scorer.device):
-        samples = read_calibration_samples(data, schema, in_order=False)
+    with on_all_ranks(trainer), BorrowedGenerators(seed, scorer.device):
+        samples = read_calibration_samples(data, Schema(), in_order=False)
         if trainer.world_size > 1:
             samples = samples.shard(trainer.global_rank, trainer.world_size)
-        seen, columns = CalibrationData(samples), CalibrationColumns()
-        also = both(keep, both(seen.see, columns.see))
-        try:
-            held_out = calibrate(scorer, samples, RunOptions(progress=False), None, also=also)
-        except (ValueError, TypeError) as error:
-            raise_with_bad_cell(error, samples)
-            raise
-        seen.warn_of_repeats(None, may_repeat=False)
-    real = next(iter(kept), None)
-    if trainer.world_size > 1:  # each rank has seen only its own rows
-        held_out = HeldOutScores(torch.cat(gather_shards(held_out.scores, None)))
-        return calibrated_state(setup, scorer, held_out, schema, seeds), real
-    inputs, units = (
-        read_inputs(samples, None, None, setup.subject_score),
-        torch.arange(len(held_out.scores)),
-    )
-    is_stretch = not (isinstance(data, DataLoader) and reorders(data))
-    rows = calibration_rows(inputs, units, is_stretch) if samples.keeps_order else None
-    return calibrated_state(
-        setup, scorer, held_out, schema, seeds, rows=rows, columns=columns
-    ), real
+        seen = CalibrationPass(Inputs(samples), data)
+        with naming_bad_cells(samples):
+            scorer, scores = calibrate(scorer, samples, QUIET, None, [first, *seen.observers])
+        seen.warn_of_mistakes(None)
+    if trainer.world_size == 1:
+        return FittedState(seen.fit(setup, scorer, scores), seeds), first.rows
+    # Each rank has seen only its own rows, and all must restore ties alike.
+    scorer = scorer.with_learned(rounding=trainer.strategy.broadcast(scorer.rounding))
+    fit = Fit.from_scores(setup, scorer, seen.schema(), torch.cat(gather_shards(scores, None)))
+    return FittedState(fit, seeds), first.rows

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
+from .._base.seeds import SeedSequence
 from .._base.types import Record
 from .._base.warnings import warn
 from .._data.batches import Batch
@@ -14,16 +14,10 @@ from .._data.schema import Schema
 from .._format.digest import with_checksums
 from .._format.encoding import Decoder, Encoder
 from .._run.guard import fingerprint
-from ..adapters._canary import (
-    Comparison,
-    Subject,
-    compare,
-    signature_of,
-    subject_of,
-    without_real_samples,
-)
+from ..adapters._signature import Verdict, compare, signature_of
 from ..detector import ConformalDetector
-from ..detector._setup import Setup, setup_of
+from ..detector._fit import Fit
+from ..detector._setup import setup_of
 from ..detector._state import FittedState
 from ._calibrating import calibrate_on_all_ranks, hooked_of, recipe
 from ._data import layout_of
@@ -34,7 +28,7 @@ NO_DATA = (
     "datamodule or the module. The validation data is never used: it has chosen the model, and "
     "often holds anomalies."
 )
-_MAX_KNOWN = 3
+_MAX_KNOWN = 3  # the module's own score, and those of a test and of a prediction run
 
 
 @dataclass(eq=False)
@@ -42,16 +36,32 @@ class Calibrated:
     """A calibrated detector, and what shows whether its score is still the one at hand."""
 
     detector: ConformalDetector
-    signature: Record | None  # None in a pickle of release 0.1
+    signature: Record | None  # of made-up samples; None if release 0.1 made it
     real: Batch = None  # a few calibration samples; never written to a checkpoint
     layout: str | None = None  # of the calibration batches
     needs_file: bool = False
     path: str | None = None
+    real_signature: Record | None = None
 
-    @property
-    def subject(self) -> Subject:
-        state = self.detector.state_
-        return subject_of(state.scorer.members[0], state.schema, self.real)
+    @classmethod
+    def signed(cls, detector: ConformalDetector, real: Batch) -> Calibrated:
+        scorer, schema = detector.state_.fit.scorer, detector.state_.fit.schema
+        made = cls(detector, signature_of(scorer, schema), real, layout_of(real), needs_file=True)
+        made.real_signature = None if real is None else signature_of(scorer, schema, real)
+        return made
+
+    @classmethod
+    def restored(cls, stored: Record, detector: ConformalDetector) -> Calibrated:
+        """Gives the uncalibrated ``detector`` the calibration of a ``state_dict``."""
+        record: Record = {"members": [{}], "folds": None, "embedded": None}
+        record |= {"layer": stored["layer"], "schema": _schema(stored).to_record()}
+        record |= _decoded(stored.get("optional")) or {}
+        fit = Fit.from_record(record, setup_of(detector), owns_models=False)
+        detector.state_ = FittedState(fit, SeedSequence(detector.seed))
+        signature = stored.get("signature")
+        if signature is None:  # from here on a change shows
+            signature = signature_of(fit.scorer, fit.schema)
+        return cls(detector, signature, layout=stored.get("layout"))
 
     @property
     def recipe(self) -> list[object]:
@@ -60,47 +70,35 @@ class Calibrated:
     def has_own_weights(self) -> bool:
         return fingerprint([hooked_of(self.detector).module]) == self.recipe[0]
 
-    def has_own_score(self) -> bool:
-        return self.signature is None or compare(self.signature, self.subject).refusal is None
+    def verdict(self, other: ConformalDetector | None = None) -> Verdict:
+        """On the score of ``other``; by default, on its own as that is now."""
+        fit = self.detector.state_.fit
+        scorer = fit.scorer if other is None else setup_of(other).scorer(trained=True)
+        if self.real_signature:
+            return compare(self.real_signature, scorer, fit.schema, self.real)
+        return compare(self.signature, scorer, fit.schema)
 
     def state_dict(self) -> Record:
-        state, encode = self.detector.state_, Encoder({})
-        summary = state.columns and state.columns.summary
-        optional = {
-            "members": [{"sources": state.scorer.members[0].sources}],
-            "rows": state.rows and state.rows.to_record(),
-            "columns": summary and summary._asdict(),
-        }
+        record, encode = self.detector.state_.fit.to_record(), Encoder({})
+        member = {name: record["members"][0][name] for name in ("sources", "rounding")}
+        optional = {"members": [member], "rows": record["rows"], "columns": record["columns"]}
         stored = {
             "optional": encode(optional),
-            "layer": {name: value.cpu() for name, value in state.layer.state_dict().items()},
-            "schema": {name: encode(value) for name, value in asdict(state.schema).items()},
+            "layer": {name: value.cpu() for name, value in record["layer"].items()},
+            "schema": {name: encode(value) for name, value in record["schema"].items()},
             "recipe": self.recipe,
-            "signature": self.signature and without_real_samples(self.signature),
+            "signature": self.signature,
             "layout": self.layout,
         }
         return with_checksums(stored)
-
-
-class _Candidate(NamedTuple):
-    recipe: object
-    state: Callable[[], Record]
-    known: Calibrated | None = None
 
 
 def _decoded(value: object) -> Any:
     return Decoder({}, [], {}, trust=False)(value)
 
 
-def _schema(state: Record) -> Schema:
-    return Schema(**{name: _decoded(value) for name, value in state["schema"].items()})
-
-
-def _fitted(state: Record, setup: Setup) -> FittedState:
-    record: Record = {"members": [{}], "folds": None, "embedded": None, "draws": {}}
-    record |= {"layer": state["layer"], "schema": asdict(_schema(state))}
-    fitted = FittedState.from_record(record | (_decoded(state.get("optional")) or {}), setup)
-    return replace(fitted, owns_models=False)
+def _schema(stored: Record) -> Schema:
+    return Schema.from_record({name: _decoded(value) for name, value in stored["schema"].items()})
 
 
 class Calibrations:
@@ -120,35 +118,40 @@ class Calibrations:
         warns: bool,
     ) -> Calibrated:
         """The calibration for the uncalibrated ``detector``: a known, a stored or a new one."""
-        wanted = recipe(detector, fingerprint([hooked_of(detector).module]))
-        candidates = [_Candidate(x.recipe, x.state_dict, x) for x in self._known]
-        candidates += [_Candidate(x.get("recipe"), partial(dict, x)) for x in restored]
-        reason, fallback = None, None
+        module, scorer = hooked_of(detector).module, setup_of(detector).scorer(trained=True)
+        wanted = recipe(detector, fingerprint([module]))
+        reason, doubtful, error = None, None, None
+        candidates: list[Calibrated | Record] = [*self._known, *restored]
         for candidate in candidates:
-            found = _compared(candidate, detector) if candidate.recipe == wanted else None
-            if _everywhere(trainer, found is not None and found.is_same):
-                return self._adopt(_revived(candidate, detector, restored, is_same=True))
-            fault = found and _fault(found)
-            if _everywhere(trainer, found is not None and not fault):
-                fallback = fallback or (candidate, found and found.doubt)
-            reason = reason or fault
+            verdict = None
+            if isinstance(candidate, Calibrated) and candidate.recipe == wanted:
+                verdict = candidate.verdict(detector)
+            elif isinstance(candidate, dict) and candidate.get("recipe") == wanted:
+                verdict = compare(candidate.get("signature"), scorer, _schema(candidate))
+            if not _everywhere(trainer, verdict is not None and not verdict.difference):
+                reason = reason or (verdict and verdict.difference)
+                continue
+            assert verdict is not None
+            if _everywhere(trainer, _is_trusted(candidate, verdict)):
+                return self._adopt(candidate, detector, restored)
+            if doubtful is None:
+                doubtful, error = candidate, verdict.error
         if data is not None and (samples := data()) is not None:
             detector.state_, real = calibrate_on_all_ranks(setup_of(detector), trainer, samples)
-            made = Calibrated(detector, None, real, layout_of(real), needs_file=True)
-            made.signature = signature_of(made.subject)
-            return self._adopt(made)
-        if fallback is None:
+            return self._adopt(Calibrated.signed(detector, real), detector, restored)
+        if doubtful is None:
             raise RuntimeError(
                 "the module's weights, score, precision and hooks have no matching calibration"
                 f"{f' ({reason})' if reason else ''}, and there is no calibration data to "
                 f"recalibrate with: {NO_DATA}"
             )
-        if warns and fallback[1]:
+        if warns and error:
             warn(
-                f"The module and score may not be the calibrated ones: {fallback[1]}. If they "
-                "give other scores, the p-values are invalid: pass calibration data."
+                "The module and score may not be the calibrated ones: they raise an error on "
+                f"samples that those scored ({error}). If they give other scores, the p-values "
+                "are invalid: pass calibration data."
             )
-        return self._adopt(_revived(fallback[0], detector, restored, is_same=False))
+        return self._adopt(doubtful, detector, restored)
 
     def settle(self) -> None:
         """After a run's last hook: keep a calibration that holds for the module as it is left."""
@@ -156,55 +159,41 @@ class Calibrations:
             return
         module = hooked_of(current.detector).module
         for known in (x for x in self._known if hooked_of(x.detector).module is module):
-            if known.has_own_weights() and known.has_own_score():
+            if known.has_own_weights() and not known.verdict().difference:
                 self.current = known
                 return
         # A detector refuses other weights by itself, but would not notice another score.
         self.current = None if current.has_own_weights() else current
 
-    def _adopt(self, chosen: Calibrated) -> Calibrated:
-        others = [x for x in self._known if x is not chosen and x.signature is not chosen.signature]
+    def _adopt(
+        self, candidate: Calibrated | Record, detector: ConformalDetector, restored: list[Record]
+    ) -> Calibrated:
+        """Make it the current one, around the module of ``detector``."""
+        if not isinstance(candidate, Calibrated):
+            chosen = Calibrated.restored(candidate, detector)
+            if candidate.get("signature") is None:  # it would also pass for any later score
+                restored[:] = [stored for stored in restored if stored.get("signature") is not None]
+        elif candidate.signature is not None and _share_code(candidate.detector, detector):
+            chosen = candidate
+        else:
+            signature = Calibrated.restored(candidate.state_dict(), detector).signature
+            chosen = replace(candidate, detector=detector, signature=signature)
+        others = [known for known in self._known if known is not candidate]
         self.current, self._known = chosen, [chosen, *others][:_MAX_KNOWN]
         return chosen
 
 
+def _share_code(first: ConformalDetector, second: ConformalDetector) -> bool:
+    one, other = hooked_of(first), hooked_of(second)
+    return one.module is other.module and one.score == other.score
+
+
+def _is_trusted(candidate: Calibrated | Record, verdict: Verdict) -> bool:
+    """A stored calibration whose score cannot be tried serves only if there is no data."""
+    if isinstance(candidate, Calibrated):
+        return verdict.error is None
+    return verdict.was_tried or candidate.get("signature") is None
+
+
 def _everywhere(trainer: Trainer, decision: bool) -> bool:
     return bool(trainer.strategy.reduce_boolean_decision(decision, all=True))
-
-
-def _fault(comparison: Comparison) -> str | None:
-    """Code that has changed and cannot be tried counts as another score."""
-    return comparison.refusal or (None if comparison.is_scored else comparison.doubt)
-
-
-def _compared(candidate: _Candidate, detector: ConformalDetector) -> Comparison:
-    if (known := candidate.known) is not None:
-        signature, schema, real = known.signature, known.detector.state_.schema, known.real
-    else:
-        state = candidate.state()
-        signature, schema, real = state.get("signature"), _schema(state), None
-    if signature is None:  # release 0.1 stored only the score's name, which the recipe holds
-        return Comparison(is_scored=False)
-    return compare(signature, subject_of(setup_of(detector).scorer(trained=True), schema, real))
-
-
-def _revived(
-    candidate: _Candidate, detector: ConformalDetector, restored: list[Record], *, is_same: bool
-) -> Calibrated:
-    """The candidate's calibration, around the module of ``detector``."""
-    known = candidate.known
-    if known and is_same and hooked_of(known.detector).module is hooked_of(detector).module:
-        revived = known
-    else:
-        state = candidate.state()
-        detector.state_ = _fitted(state, setup_of(detector))
-        revived = (
-            replace(known, detector=detector)
-            if known
-            else Calibrated(detector, state.get("signature"), layout=state.get("layout"))
-        )
-    if revived.signature is None:
-        # From here on a change shows, and must not be met with the same unsigned state again.
-        revived.signature = signature_of(revived.subject)
-        restored[:] = [x for x in restored if x.get("signature") or x["recipe"] != candidate.recipe]
-    return revived

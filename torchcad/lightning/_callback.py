@@ -16,7 +16,6 @@ from .._base.lightning_internals import Fetched, watch_fetches
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
 from .._format.digest import is_intact
-from ..adapters._canary import without_real_samples
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector, ConformalResult
 from ..scoring import Estimation, resolve_estimation
@@ -307,7 +306,7 @@ class ConformalCallback(Callback):
         path = output_path(trainer, filename, n_earlier, chosen.detector.state_.guard.fingerprint)
         with on_all_ranks(trainer):
             if trainer.is_global_zero:
-                signature = without_real_samples(chosen.signature or {})
+                signature = chosen.signature or {}
                 callbacks = {self.state_key: self.state_dict()}
                 write_checkpoint(path, trainer, module, chosen.detector, signature, callbacks)
         chosen.path, chosen.needs_file = path, False

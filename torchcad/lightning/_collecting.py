@@ -16,13 +16,10 @@ from .._base.lightning_internals import (
 from .._base.warnings import warn
 from .._data.batches import Batch
 from .._data.loaders import check_keeps_order, is_indexed
-from ..adapters._canary import Comparison, compare_scores
-from ..adapters._description import Description, describe
 from ..adapters._hooked import HookedScorer
-from ..detector._mistakes import warn_if_beyond
 from ..detector._result import ConformalResult, presented
 from ..layer._batch import Procedure, read_batch
-from ._calibrating import on_all_ranks
+from ._calibrating import hooked_of, on_all_ranks
 from ._calibrations import Calibrated
 from ._data import Collected, copy_of, in_dataset_order, layout_of, loaders_of
 from ._packages import Trainer
@@ -32,25 +29,21 @@ class _ScoreWatch:
     """Notices a hook or a step that changes the score in the middle of a run."""
 
     def __init__(self, calibrated: Calibrated) -> None:
-        self._calibrated, self._subject = calibrated, calibrated.subject
-        self._description = self._described()
+        self._calibrated = calibrated
+        self._settings = self._read_settings()
 
-    def _described(self) -> Description:
-        return describe(self._subject.roots, self._subject.methods)
+    def _read_settings(self) -> dict[str, object]:
+        attributes = vars(hooked_of(self._calibrated.detector).module)
+        return {name: x for name, x in attributes.items() if isinstance(x, int | float | str)}
 
     def change(self, *, is_due: bool) -> str | None:
-        """What has changed. Samples are scored only if ``is_due``, or if an attribute is new."""
-        is_outdated = self._description.is_outdated()
-        if not (is_due or is_outdated):
+        """Samples are scored only if ``is_due``, or if a number or text of the module is new."""
+        before, self._settings = self._settings, self._read_settings()
+        if not is_due and before == self._settings:
             return None
-        signature = self._calibrated.signature or {}
-        found: Comparison = compare_scores(signature, self._subject, None if is_outdated else 1)
-        if is_outdated or not found.is_scored:
-            before, self._description = self._description.settings, self._described()
-            now = self._description.settings
-            changed = tuple(name for name in now if before.get(name, now[name]) != now[name])
-            found = found._replace(other_settings=changed)
-        return found.refusal
+        difference = self._calibrated.verdict().difference
+        self._settings = self._read_settings()  # the score may count its own calls
+        return difference
 
 
 class Run:
@@ -90,15 +83,15 @@ class Run:
     def score_next(self) -> None:
         if not self._queue or self.calibrated is None:
             return
-        scorer = cast(HookedScorer, self.calibrated.detector.state_.scorer)
+        scorer = cast(HookedScorer, self.calibrated.detector.state_.fit.scorer)
+        scorer = scorer.with_learned(is_transferred=True)
         self._n_scored += 1
         is_due, is_last = self._n_scored > 1 and self._n_scored.bit_count() == 1, False
         for position, batch in self._parts(*self._queue.popleft()):
             collected = self._collected[position]
-            if self.takes_fetched:
-                collected.append(scorer.score_fetched(batch, position))
-            else:
-                collected.append(scorer.score_transferred(batch))
+            with scorer.evaluating():
+                batch = scorer.transfer(batch, position) if self.takes_fetched else batch
+                collected.append(scorer.score_batch(batch))
             is_due |= position > 0 and len(collected.batch_sizes) == 1
             is_last |= len(collected.batch_sizes) == self._limits[position]
         self._check(is_due=is_due or is_last, with_weights=is_last)
@@ -108,8 +101,8 @@ class Run:
         state, results = cast(Calibrated, self.calibrated).detector.state_, []
         with state.seeds.undone_on_error():
             for scores in self._scores():
-                warn_if_beyond(state.layer.calibration, scores)
-                batch = read_batch(state.layer.calibration, state.with_ties(scores))
+                state.warn_if_unlike(scores)
+                batch = read_batch(state.fit.layer.calibration, state.with_ties(scores))
                 results.append(presented(state.decide(batch, Procedure(alpha)), lambda x: x))
         return cast("list[ConformalResult[Tensor]]", results)
 
@@ -120,7 +113,7 @@ class Run:
             if not self._is_checked:
                 self._check(is_due=True, with_weights=True)
             self._raise_failure()
-        device = calibrated.detector.state_.scorer.device
+        device = calibrated.detector.state_.fit.scorer.device
         pairs = list(zip(self._collected, self._loaders, strict=True))[
             : 1 if self._is_joint else None
         ]

@@ -14,11 +14,10 @@ from .._base.containers import as_tensor
 from .._base.numerics import CPU, comparable_dtype, to_device, widest_float
 from .._base.seeds import SeedSequence, seeded
 from .._base.types import Numbers, Record
-from .._data.reading import read_samples
+from .._data.reading import read_one_sample, read_samples
 from .._kernels.history import Draws, History, Run
 from ..detector import ConformalDetector
 from ..detector._detector import options_of
-from ..detector._few import score_sample
 from ..layer import ConformalLayer
 from ..martingales import (
     AlarmConfig,
@@ -110,7 +109,8 @@ class ExchangeabilityMonitor(LiveModule):
         if isinstance(detector, ConformalDetector):
             state = detector.state_
             with state.seeds.undone_on_error():
-                scores = score_sample(state, sample, options_of(detector))
+                samples = read_one_sample(sample, state.fit.schema)
+                scores = state.checked_scores(samples, options_of(detector))
                 if scores.is_cpu and scores.numel() == 1:
                     dtype = comparable_dtype(scores.dtype)
                     return self._atomically(self._take_number, scores.item(), dtype, target)
@@ -126,8 +126,8 @@ class ExchangeabilityMonitor(LiveModule):
         if isinstance(detector, ConformalDetector):
             state = detector.state_
             with state.seeds.undone_on_error():
-                wrapped = read_samples(samples, state.schema, in_order=True)
-                scores = state.scores(wrapped, options_of(detector))
+                wrapped = read_samples(samples, state.fit.schema, in_order=True)
+                scores = state.checked_scores(wrapped, options_of(detector))
                 target = _target(wrapped.present(scores))
                 return self._atomically(self._take_many, scores, target)
         scores = check_scores(as_tensor(samples, "samples"), "samples", min_dims=1)
@@ -159,7 +159,7 @@ class ExchangeabilityMonitor(LiveModule):
         is_in_sequence = True
         if isinstance(self.detector, ConformalDetector):
             self.detector.state_.exchangeable_layer("the monitor", of_rows=True)
-            is_in_sequence = self.detector.state_.is_in_sequence
+            is_in_sequence = self.detector.state_.fit.is_in_sequence
         calibration = self._layer().calibration
         calibration.require_exchangeable("the monitor")
         if known is not None and known.source is calibration.scores:

@@ -1,65 +1,51 @@
 """Scoring calibration samples, for the detector, the strategies and the Lightning callback."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from torch import Tensor
 
 from .._base.checks import check_scores
-from .._base.types import Groups
-from .._data.batches import Batch, BatchFunction
+from .._base.generators import BorrowedGenerators
 from .._data.samples import Samples
-from .._run.batching import RowBuffer, RunOptions
-from .._run.randomness import seeded_globals
+from .._kernels.ranks import sorted_values
+from .._kernels.ties import repeated_scores
+from .._run.batching import RunOptions
+from .._run.scoring import Observer, score_all
 from ..adapters._independence import Probe, check_collation
-from ..adapters._scorer import Scorer
-from ..layer._calibration import Origin
-
-
-class HeldOutScores(NamedTuple):
-    """Scores of normal samples under models that were not trained on them."""
-
-    scores: Tensor
-    embedded: Tensor | None = None  # what a weight estimator keeps of each sample
-    origin: Origin = "held_out"
-    groups: Groups | None = None
+from ..adapters._scorer import ModelScorer
 
 
 def calibrate(
-    scorer: Scorer,
+    scorer: ModelScorer,
     samples: Samples,
     options: RunOptions,
     seed: int | None,
-    *,
-    embed: BatchFunction | None = None,
-    also: Callable[[Batch], None] | None = None,
-    check_independence: bool = True,
-) -> HeldOutScores:
-    """Score ``samples`` in one pass, and check that these scores can calibrate others."""
-    probe, embedded = Probe(), RowBuffer(samples.length)
+    observers: Sequence[Observer] = (),
+) -> tuple[ModelScorer, Tensor]:
+    """The scorer with what calibration finds out about it, and the scores of ``samples``."""
+    probe = Probe()
+    scores = score_all(scorer, samples, options, [*observers, probe], seed)
+    return examined(scorer, scores, probe, samples, seed), scores
 
-    def keep(batch: Batch) -> None:
-        if embed is not None:
-            embedded.append(embed(batch))
-        if also is not None:
-            also(batch)
-        if check_independence:
-            probe.offer(batch)
 
-    scores = scorer.score(samples, options, keep, None if seed is None else lambda: seed)
+def examined(
+    scorer: ModelScorer,
+    scores: Tensor,
+    probe: Probe,
+    samples: Samples,
+    seed: int | None,
+    column: int | None = None,
+) -> ModelScorer:
+    """Check that ``scores`` can calibrate others. ``column`` is theirs among the probe's."""
     check_scores(scores, "the calibration set")
-    if check_independence:
-        may_draw = scorer.draws_from or samples.runs_user_code
-        with seeded_globals(seed if may_draw else None, scorer.device), scorer.scoring() as score:
-            probe.check(score)
-            # Another thread's draws during the pass look like the model's own.
-            if (
-                "host" in (scorer.draws_from or ())
-                and not samples.may_draw
-                and probe.repeats(score)
-            ):
-                for member in scorer.members:
-                    member.sources = tuple(x for x in member.sources or () if x != "host")
-            if (rows := samples.collated()) is not None:
-                check_collation(score, rows)
-    return HeldOutScores(scores, embed and embedded.result(scorer.device))
+    rounding = 0.0
+    with BorrowedGenerators(seed, scorer.device, exclusive=False), scorer.evaluating():
+        probe.check(scorer.score_batch)
+        sources = probe.sources(scorer)
+        if (rows := samples.collated()) is not None:
+            check_collation(scorer.score_batch, rows)
+        # Rounding matters only where it can break a tie.
+        is_steady_network = scorer.is_network and not sources and scores.is_floating_point()
+        if is_steady_network and len(repeated_scores(sorted_values(scores), sample_size=1)):
+            rounding = probe.rounding(scorer.score_batch, column)
+    return scorer.with_learned(sources=sources, rounding=rounding)

@@ -39,10 +39,6 @@ class Subjects:
     def sizes(self) -> Tensor:
         return self.codes.bincount()
 
-    @property
-    def size_range(self) -> tuple[int, int]:
-        return int(self.sizes.min()), int(self.sizes.max())
-
     def rows_of(self, subjects: Tensor) -> tuple[Tensor, Tensor]:
         """Their rows, and for each row its subject's position in ``subjects``."""
         by_subject, starts, counts = self._layout

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import cast
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from .._base.checks import check_integer, check_number, check_optional_callable, check_scores
 from .._base.containers import as_tensor, is_pandas
+from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU, to_device, widest_float
 from .._base.seeds import SeedSequence, derive_seed, seeded
 from .._base.settings import Settings
@@ -21,11 +22,11 @@ from .._base.warnings import warn
 from .._data.batches import BatchFunction, model_input
 from .._data.reading import read_samples
 from .._data.samples import Samples
-from .._data.schema import Schema
+from .._data.schema import Schema, SchemaLearner
 from .._kernels.moments import area_under_roc, quantile
-from .._run.batching import map_batches, row_limit
-from .._run.modules import BatchMover, evaluating
-from .._run.randomness import seeded_globals
+from .._run.batching import row_limit
+from .._run.modules import evaluating, to_module
+from .._run.scoring import FunctionScorer, Observer, score_all
 from ..adapters._classifiers import Logits
 from ._subsample import subsample
 
@@ -44,26 +45,28 @@ class Weighting(Settings, ABC):
     def weigher(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
         """From the embedded calibration samples and a test batch, a function that weighs both."""
 
-    def embed(self, samples: Samples, device: torch.device) -> Tensor:
+    def embed(
+        self, samples: Samples, device: torch.device, observers: Sequence[Observer] = ()
+    ) -> Tensor:
         with self.embedding() as embed:
-            return map_batches(samples, embed, row_limit(device), device)
+            return score_all(FunctionScorer(embed, device), samples, observers=observers)
 
     def estimate(
         self, calibration: object, test: object, *, seed: int | None = None
     ) -> tuple[object, object]:
         """The weights of the ``calibration`` samples and of the ``test`` samples."""
-        schema, seeds = Schema(), SeedSequence(seed)
+        seeds = SeedSequence(seed)
         device = test.device if isinstance(test, Tensor) else CPU
-        with seeded_globals(seeds.optional_seed("loading"), device):
-            first = read_samples(calibration, schema, in_order=True)
-            embedded = self.embed(first, device)
+        with BorrowedGenerators(seeds.optional_seed("loading"), device):
+            first = read_samples(calibration, Schema(), in_order=True)
+            learner = SchemaLearner(first.schema, first.has_fixed_shape)
+            embedded = self.embed(first, device, [learner])
             if len(embedded) == 0:
                 raise ValueError("calibration is empty: expected at least one sample")
-            schema.is_frozen = True
-            second = read_samples(test, schema, in_order=True)
+            second = read_samples(test, learner.schema(), in_order=True)
             weigh = self.weigher(embedded, second, device, seeds.seed("weights"))
             with self.embedding() as embed:
-                weights = map_batches(second, lambda x: weigh(embed(x)), row_limit(device), device)
+                weights = score_all(FunctionScorer(lambda x: weigh(embed(x)), device), second)
             return first.present(weigh(embedded)), second.present(weights)
 
     def frozen(self, reference: object, *, seed: int = 0) -> "FrozenWeights":
@@ -165,13 +168,14 @@ class KnownWeights(Weighting):
 def _calling(function: Callable[[Tensor], Numbers] | None, name: str) -> Iterator[BatchFunction]:
     """Apply a user's function to each batch's input, as a frozen model if it is a module."""
     module = function if isinstance(function, nn.Module) else nn.Identity()
-    feed = BatchMover(module)
 
     def call(batch: object) -> Tensor:
         inputs = model_input(batch)
         if function is None:
             return inputs
-        values = as_tensor(function(cast(Tensor, feed(inputs))), f"the result of {name}").detach()
+        values = as_tensor(
+            function(cast(Tensor, to_module(inputs, module))), f"the result of {name}"
+        ).detach()
         if values.shape[:1] != inputs.shape[:1]:
             raise ValueError(
                 f"{name} must give one row for each of {len(inputs)} samples, so that the weights "
@@ -227,7 +231,7 @@ class WeightEstimator(Weighting):
     def weigher(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
         generator = seeded(derive_seed(seed, "subsample"))
         with self.embedding() as embed:
-            shifted = subsample(test, embed, self.max_samples, row_limit(device), generator)
+            shifted = subsample(test, embed, self.max_samples, device, generator)
         if shifted is None:
             return lambda rows: rows.new_ones(len(rows), dtype=widest_float(rows.device))
         check_not_single(len(shifted))

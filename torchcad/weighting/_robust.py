@@ -1,7 +1,7 @@
 """Weights that the anomalies in a batch cannot inflate."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.checks import check_calibration, check_scores
 from .._base.containers import as_tensor, like
+from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU, to_device, to_float64, widest_float
 from .._base.seeds import SeedSequence, derive_seed, seeded
 from .._base.types import Numbers
@@ -18,16 +19,12 @@ from .._base.warnings import warn
 from .._data.batches import Batch, BatchFunction, batch_length
 from .._data.reading import read_samples
 from .._data.samples import Samples
-from .._data.schema import Schema
+from .._data.schema import Schema, SchemaLearner
 from .._kernels import shift_curve, shift_tail
 from .._kernels.ranks import count_below, exceeds
-from .._run.batching import for_each_batch, row_limit
-from .._run.randomness import seeded_globals
+from .._run.batching import Batches, row_limit
 from ._base import Weigh, WeightEstimator, Weighting, check_not_single
 from ._subsample import Reservoir
-
-# Gives a batch's scores, and shows each of its parts to the argument, if there is one.
-ScoringPass = Callable[[Callable[[Batch], None] | None], Tensor]
 
 _BULK_SHARE = 0.95  # of the calibration scores: base is fitted on the rows that score no higher
 _LEAST_ROWS = 10
@@ -108,48 +105,54 @@ class RobustWeightEstimator(Weighting):
             raise TypeError(f"expected {_SCORES_HINT}, got {type(scores).__name__}")
         given = (calibration, test) if scores is None else scores
         own = check_calibration(_flat_scores(given[0], "calibration"))
-        values, seeds, schema = _flat_scores(given[1], "test"), SeedSequence(seed), Schema()
+        values, seeds = _flat_scores(given[1], "test"), SeedSequence(seed)
         ordered, order = own.sort(stable=True)
-        with seeded_globals(seeds.optional_seed("loading"), values.device):
-            first = read_samples(calibration, schema, in_order=True)
-            embedded = self.embed(first, values.device)
+        with BorrowedGenerators(seeds.optional_seed("loading"), values.device):
+            first = read_samples(calibration, Schema(), in_order=True)
+            learner = SchemaLearner(first.schema, first.has_fixed_shape)
+            embedded = self.embed(first, values.device, [learner])
             _check_paired(len(embedded), own, "calibration")
-            schema.is_frozen = True
-            second = read_samples(test, schema, in_order=True)
-
-            def show(also: Callable[[Batch], None] | None) -> Tensor:
-                if also is not None:
-                    for_each_batch(second, also, row_limit(values.device), False)
-                _check_paired(len(second.indexed()), values, "test")
-                return values
-
+            second = read_samples(test, learner.schema(), in_order=True)
+            with observing_features(self, own_seed := seeds.seed("weights")) as kept:
+                for batch in Batches(second, row_limit(values.device)) if kept else ():
+                    kept[0].observe(batch)
+            _check_paired(len(second.indexed()), values, "test")
             embedded = embedded[order.to(embedded.device)]
-            _, fitted = self.fit_to_scores(ordered, embedded, show, seeds.seed("weights"))
+            fitted = self.fit_to_scores(ordered, embedded, values, own_seed, kept)
         weights = fitted.calibration[order.argsort()], fitted.of_scores(values)
         if scores is None:
             return like(weights[0], calibration), like(weights[1], test)
         return first.present(weights[0]), second.present(weights[1])
 
     def fit_to_scores(
-        self, ordered: Tensor, embedded: Tensor, score: ScoringPass, seed: int
-    ) -> tuple[Tensor, ScoreWeights]:
-        """Score a batch in one pass, and fit its weights. ``embedded`` follows ``ordered``."""
-        features = None
-        if self.base is None:
-            scores = score(None)
-        else:
-            kept = Reservoir(self.base.max_samples, seeded(derive_seed(seed, "reservoir")))
-            with self.base.embedding() as embed:
-                scores = score(lambda batch: kept.add(embed(batch)))
-            features = kept.result()
-        check_not_single(len(scores))
+        self,
+        ordered: Tensor,
+        embedded: Tensor,
+        score: Tensor,
+        seed: int,
+        kept: Sequence[Reservoir] = (),
+    ) -> ScoreWeights:
+        """The weights for a batch with this ``score`` a row. ``embedded`` follows ``ordered``."""
+        check_not_single(len(score))
+        features = kept[0].result() if kept else None
         foreseen = None
         if self.base is not None and features is not None:
-            foreseen = _foreseen_ratios(self.base, ordered, embedded, scores, *features, seed)
-        gaps, tail = _fit_gaps(ordered, scores, foreseen)
+            foreseen = _foreseen_ratios(self.base, ordered, embedded, score, *features, seed)
+        gaps, tail = _fit_gaps(ordered, score, foreseen)
         # A calibration score carries the weight of the gap below it.
         own = to_device(gaps[1:].flip(0), ordered.device).to(widest_float(ordered.device))
-        return scores, ScoreWeights(own, partial(shift_tail.own_weights, tail, float(gaps[0])))
+        return ScoreWeights(own, partial(shift_tail.own_weights, tail, float(gaps[0])))
+
+
+@contextmanager
+def observing_features(estimator: RobustWeightEstimator, seed: int) -> Iterator[list[Reservoir]]:
+    """The observer that keeps what ``base`` needs of a batch; none without a ``base``."""
+    if estimator.base is None:
+        yield []
+        return
+    generator = seeded(derive_seed(seed, "reservoir"))
+    with estimator.base.embedding() as embed:
+        yield [Reservoir(embed, estimator.base.max_samples, generator)]
 
 
 def _fit_gaps(

@@ -3,21 +3,22 @@
 import torch
 from torch import Tensor
 
-from .._base.numerics import CPU
-from .._data.batches import BatchFunction
-from .._data.samples import RowLimit, Rows, Samples
-from .._run.batching import for_each_batch, map_batches
+from .._data.batches import Batch, BatchFunction
+from .._data.samples import Rows, Samples
+from .._run.batching import Batches, row_limit
+from .._run.scoring import FunctionScorer, score_all
 
 
 class Reservoir:
-    """Keeps the ``size`` rows of a stream that drew the highest keys so far."""
+    """An observer that keeps the ``size`` embedded rows that drew the highest keys so far."""
 
-    def __init__(self, size: int, generator: torch.Generator) -> None:
-        self._size, self._generator = size, generator
+    def __init__(self, embed: BatchFunction, size: int, generator: torch.Generator) -> None:
+        self._embed, self._size, self._generator = embed, size, generator
         self._parts: list[tuple[Tensor, Tensor, Tensor]] = []  # rows, positions and keys
         self._seen = self._held = 0
 
-    def add(self, rows: Tensor) -> None:
+    def observe(self, batch: Batch, scores: Tensor | None = None) -> None:
+        rows = self._embed(batch)
         keys = torch.rand(len(rows), dtype=torch.float32, generator=self._generator)
         self._parts.append((rows.clone(), torch.arange(len(rows)) + self._seen, keys))
         self._seen, self._held = self._seen + len(rows), self._held + len(rows)
@@ -38,16 +39,21 @@ class Reservoir:
 
 
 def subsample(
-    samples: Samples, embed: BatchFunction, size: int, limit: RowLimit, generator: torch.Generator
+    samples: Samples,
+    embed: BatchFunction,
+    size: int,
+    device: torch.device,
+    generator: torch.Generator,
 ) -> Tensor | None:
     """Embed up to ``size`` samples, each equally likely. None if there are no samples."""
     if isinstance(samples, Rows):
         if len(samples) > size:
             keys = torch.rand(len(samples), dtype=torch.float32, generator=generator)
             samples = samples.subset(keys.topk(size, sorted=False).indices.sort().values)
-        return map_batches(samples, embed, limit, CPU) if samples.length else None
+        return score_all(FunctionScorer(embed, device), samples) if samples.length else None
 
-    kept = Reservoir(size, generator)
-    for_each_batch(samples, lambda batch: kept.add(embed(batch)), limit, False)
+    kept = Reservoir(embed, size, generator)
+    for batch in Batches(samples, row_limit(device)):
+        kept.observe(batch)
     result = kept.result()
     return None if result is None else result[0]

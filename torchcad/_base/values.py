@@ -1,4 +1,4 @@
-"""Values that safe loading refuses but that need no pickle, such as dates as column names."""
+"""Values that safe loading refuses but that need no pickle, such as dates or a pandas index."""
 
 import datetime as dt
 import sys
@@ -47,11 +47,28 @@ def _take_apart_pandas(value: Any) -> Pieces | None:
         return "Timestamp", [value.isoformat(), _zone_name(value), value.to_datetime64().dtype.str]
     if isinstance(value, pandas.Timedelta):
         return "Timedelta", [value.to_timedelta64()]
+    if isinstance(value, pandas.MultiIndex):
+        return "MultiIndex", [value.get_level_values(level) for level in range(value.nlevels)]
+    if isinstance(value, pandas.Index):
+        return "Index", _index_pieces(value)
     if isinstance(value, pandas.Period):
         return "Period", [value.ordinal, value.freqstr]
     if isinstance(value, pandas.Interval):
         return "Interval", [value.left, value.right, value.closed]
     return None
+
+
+def _index_pieces(index: Any) -> list[object]:
+    zone = getattr(index, "tz", None)
+    array = (index if zone is None else index.tz_convert(None)).to_numpy()
+    labels = array if array.dtype.kind in "biufmM" else [encode_label(x) for x in index.tolist()]
+    return [labels, encode_label(index.name), zone and str(zone)]
+
+
+def _index(labels: Any, name: object, zone: str | None) -> object:
+    labels = list(map(decode_label, labels)) if isinstance(labels, list) else labels
+    index = _pandas().Index(labels, name=decode_label(name), tupleize_cols=False)
+    return index.tz_localize("UTC").tz_convert(zone) if zone else index
 
 
 def _zone_name(value: object) -> str | None:
@@ -84,8 +101,11 @@ _BUILDERS: dict[str, Callable[..., object]] = {
     "set": lambda *entries: set(entries),
     "frozenset": lambda *entries: frozenset(entries),
     "range": range,
+    "tuple": lambda *entries: entries,
     "array": _array,
     "missing": lambda is_time: _pandas().NaT if is_time else _pandas().NA,
+    "Index": _index,
+    "MultiIndex": lambda *levels: _pandas().MultiIndex.from_arrays(levels),
     "Timestamp": _timestamp,
     "Timedelta": lambda value: _pandas().Timedelta(value),
     "Period": lambda ordinal, freq: _pandas().Period(ordinal=ordinal, freq=freq),
@@ -98,7 +118,7 @@ def put_together(kind: str, pieces: list[Any]) -> object:
     return _clock(kind, *pieces) if kind in _CLOCK else _BUILDERS[kind](*pieces)
 
 
-def as_builtin(value: object) -> object:
+def as_builtin(value: Any) -> Any:
     """A numpy number, or a subclass of ``str``, ``int`` or ``float``, as the built-in type."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
@@ -109,3 +129,20 @@ def as_builtin(value: object) -> object:
     if isinstance(value, int) and not isinstance(value, bool):
         return int.__int__(value)
     return float.__float__(value) if isinstance(value, float) else value
+
+
+def encode_label(label: object) -> object:
+    """A label as a value that JSON and safe loading take. One of an unknown class becomes text."""
+    label = as_builtin(label)
+    if label is None or type(label) in (bool, int, float, str):
+        return label
+    pieces = ("tuple", list(label)) if isinstance(label, tuple | list) else take_apart(label)
+    if pieces is None:
+        return str(label)
+    return {"value": pieces[0], "pieces": [encode_label(piece) for piece in pieces[1]]}
+
+
+def decode_label(encoded: Any) -> Any:
+    if not isinstance(encoded, dict):
+        return encoded
+    return put_together(encoded["value"], [decode_label(piece) for piece in encoded["pieces"]])

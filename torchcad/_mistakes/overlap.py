@@ -1,0 +1,56 @@
+"""Recognising rows that are overlapping windows of one series."""
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._base.containers import to_numpy
+from .._base.types import Array
+from .._data.samples import Rows
+
+_PAIRS = 12  # of neighbouring rows, of which all but one must overlap in the same way
+
+
+def window_overlap(rows: Rows) -> int:
+    """How many later rows each row shares values with, if rows are sliding windows; else 0."""
+    if len(rows) < 2 * _PAIRS or rows.width < 2 or not rows.has_true_numbers:
+        return 0
+    firsts = np.arange(_PAIRS) * ((len(rows) - 1) // _PAIRS)
+    values = rows.numbers(torch.from_numpy(np.concatenate([firsts, firsts + 1])))
+    if values is None or values.is_complex():
+        return 0
+    for axis in range(1, values.dim()):
+        # One line of values along this axis, through the middle of the others.
+        line = values.movedim(axis, 1)
+        while line.dim() > 2:
+            line = line[..., line.shape[-1] // 2]
+        before, after = to_numpy(line).reshape(2, _PAIRS, -1)
+        if shift := _common_shift(before, after) or _common_shift_up_to_scale(before, after):
+            return (values.shape[axis] - 1) // shift
+    return 0
+
+
+def _common_shift(before: Array, after: Array) -> int:
+    """The step by which each row of ``after`` continues that of ``before``, or 0."""
+    votes = (before[:, 1:] == after[:, :1]).sum(0)
+    for shift in np.flatnonzero(votes >= _PAIRS - 1)[:256] + 1:
+        shared = after[:, :-shift][(before[:, shift:] == after[:, :-shift]).all(1)]
+        # Blank margins and constant rows also continue each other.
+        if len(shared) >= _PAIRS - 1 and np.count_nonzero(np.diff(shared.ravel())) >= _PAIRS - 2:
+            return int(shift)
+    return 0
+
+
+def _common_shift_up_to_scale(before: Array, after: Array) -> int:
+    """The same for windows that were centred or scaled, whose changes still point the same way."""
+    if (size := min(before.shape[1] // 2, 32)) < 8:
+        return 0
+    with np.errstate(all="ignore"):
+        early, late = (np.diff(x[:, : size + 256].astype(np.float64)) for x in (before, after))
+        shifted, late = sliding_window_view(early, size, axis=1), late[:, :size]
+        norms = np.linalg.norm(shifted, axis=2) * np.linalg.norm(late, axis=1)[:, None]
+        misfit = np.median(
+            np.nan_to_num(1 - np.einsum("psk,pk->ps", shifted, late) / norms, nan=1), 0
+        )
+    shift = int(misfit[1:].argmin()) + 1
+    return shift if misfit[shift] < min(0.01, misfit[0] / 20) else 0
