@@ -1,7 +1,11 @@
 """How many normal test points lie beyond the highest calibration score, and how far beyond.
 
 No calibration score lies there, and most anomalies do. So the number is extrapolated from the curve
-of ``shift_curve``, and the test scores can only lower it. Weights are one a gap, from the top.
+of ``shift_curve``, and the test scores can only lower it. There is one weight for each gap between
+calibration scores, from the top.
+
+As in ``shift_curve``, the constants of the model were tuned by simulation, on the benchmark's
+designs among others. Each comment says what the value trades off.
 """
 
 import math
@@ -10,21 +14,44 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.numerics import to_device, to_float64, widest_float
+from .._base.numerics import CPU, to_device, to_float64, widest_float
 
-# The tail is fitted to this share of the top scores, measured from as far above the bottom.
-_TAIL_SHARE, _TAIL_POINTS = 0.05, 10
-_OCTAVES = (-2, 5, 29)  # the Pareto scales tried, as powers of 2 times the height of its start
-# The more of the batch lies beyond the calibration, the less the calibration says of its shape.
-# At this share the tail is taken to thin out half as fast.
+# The tail is fitted to this top share of the calibration scores. More scores give a steadier fit,
+# but say less about the extreme tail. The same quantile from the bottom is the scores' origin.
+_TAIL_SHARE = 0.05
+_MIN_TAIL_POINTS = 10  # a small calibration gives a larger share, or the fit would be mostly noise
+_MIN_EXCEEDANCES = 5  # ties can leave fewer above the threshold, and then no tail is fitted
+# The Pareto scales that are tried, as powers of 2 times the threshold's height above the origin.
+# The smallest limits how heavy the tail can be, and the largest is nearly exponential.
+_LOG2_SCALE_RANGE = (-2, 5)
+_N_SCALES = 29  # four for each doubling
+
+# The more of the batch lies beyond the calibration, the less the calibration says about the shape
+# of the tail. At this share its decay rate is halved. A lower share protects the FDR under large
+# shifts, and costs power.
 _HALVING_SHARE = 0.15
-_WINDOWS, _WINDOW_MARGIN = 8, 0.5  # the margin is in standard errors of a count
-_REACH = 16  # a window takes in no score at which the tail is this much thinner than at its end
-_PILE_RANKS = (math.exp(3), math.exp(1), math.exp(-1))
+_HALVING_EXPONENT = 3  # a higher one changes smaller shares less, and larger shares more
+
+# Window k holds all but 2**-k of the normal scores beyond the calibration. Each further window can
+# tighten the bound, but the minimum of more noisy bounds is more often too low.
+_N_WINDOWS = 8
+_WINDOW_MARGIN = 0.5  # standard errors added to a window's count, trading power for a lower FDR
+# A window is extended to the next score, unless the tail probability there is this many times
+# smaller. A larger factor allows for coarser discrete scores, but may count distant anomalies.
+_MAX_WINDOW_EXTENSION = 16
+
+# The calibration ranks that bound the two ranges of ``pile_up``, which are equally wide in log
+# rank. Wider ranges have steadier counts, but are less specific to the top.
+_PILE_UP_RANKS = (math.exp(3), math.exp(1), math.exp(-1))
+
+_MAX_EXPONENT = 700  # math.expm1 overflows from about 710
 
 
 class Tail(NamedTuple):
-    """A generalized Pareto law of the normal test scores above ``top``. Power 0 never thins out."""
+    """A generalized Pareto distribution of the normal test scores above ``top``.
+
+    With ``power`` 0 the tail does not decay, so every score gets the top gap's whole weight.
+    """
 
     top: Tensor
     scale: float = 1
@@ -37,7 +64,7 @@ class Tail(NamedTuple):
 
 
 class Pareto(NamedTuple):
-    """A generalized Pareto law of the calibration scores above ``start``."""
+    """A generalized Pareto distribution of the calibration scores above ``start``."""
 
     start: float
     scale: float
@@ -45,50 +72,61 @@ class Pareto(NamedTuple):
     count_above: int
 
     def score_at(self, rank: float) -> float:
-        """The score that so many calibration scores are expected to pass. It may be below 1."""
+        """The score that ``rank`` calibration scores are expected to exceed, even if below 1."""
         growth = self.tail_index * math.log(self.count_above / rank)
-        return self.start + self.scale * math.expm1(min(growth, 700))
+        return self.start + self.scale * math.expm1(min(growth, _MAX_EXPONENT))
 
 
 def fit_pareto(ordered: Tensor) -> Pareto | None:
-    """By maximum likelihood, if the scores allow it. It is never lighter than exponential."""
-    n = len(ordered)
-    k = min(max(int(_TAIL_SHARE * n), _TAIL_POINTS), n - 1)
-    bottom = to_float64(ordered[int(_TAIL_SHARE * n)]).cpu()
-    top = to_float64(ordered[-k - 1 :]).cpu() - bottom
-    top = top[top > 0]
-    excess = top[top > top[:1]] - top[:1]
-    if len(excess) < _TAIL_POINTS // 2 or not top.isfinite().all():
-        return None
-    offset = excess[0] / 2  # discrete scores pass the threshold half a step above it
-    scales = top[0] * 2 ** torch.linspace(*_OCTAVES)
-    indices = torch.stack([((excess - offset) / scale).log1p().mean() for scale in scales])
-    best = ((scales * indices).log() + indices).argmin()
-    start = float(bottom + top[0] + offset)
-    return Pareto(start, float(scales[best]), float(indices[best]), len(excess))
+    """Fit the top scores by maximum likelihood. The tail is never lighter than exponential.
 
-
-def fit_tail(law: Pareto | None, top: Tensor, gaps: Tensor, share_beyond: float) -> Tail:
-    """The law above the highest calibration score, made longer as the weights ``gaps`` rise."""
-    if law is None:
-        return Tail(top)
-    count = law.count_above + 1
-    pace = min(math.log(gaps[:count].sum() / gaps[0]) / math.log(count), 1)
-    pace /= 1 + (share_beyond / _HALVING_SHARE) ** 3
-    return Tail(top, law.scale + float(top) - law.start, pace / law.tail_index)
-
-
-def pile_up(law: Pareto | None, scores: Tensor) -> float:
-    """The test scores around the calibration's very top, over those in as wide a range below.
-
-    Normal scores thin out upwards, shifted or not, and give less than about a half. More than that
-    is the lower flank of the anomalies, which then reaches in among the top calibration scores.
+    Returns None if the top scores are infinite, or if too few of them exceed the threshold.
     """
-    if law is None:
+    n = len(ordered)
+    n_top = min(max(int(_TAIL_SHARE * n), _MIN_TAIL_POINTS), n - 1)
+    origin = to_float64(ordered[int(_TAIL_SHARE * n)]).cpu()
+    top = to_float64(ordered[-n_top - 1 :]).cpu() - origin
+    top = top[top > 0]
+    threshold = top[:1]
+    excess = top[top > threshold] - threshold
+    if len(excess) < _MIN_EXCEEDANCES or not top.isfinite().all():
+        return None
+    offset = excess[0] / 2  # a continuity correction for discrete scores
+    scales = top[0] * 2 ** torch.linspace(*_LOG2_SCALE_RANGE, _N_SCALES, device=CPU)
+    # For a given scale, the best tail index has a closed form.
+    tail_indices = torch.stack([((excess - offset) / scale).log1p().mean() for scale in scales])
+    negative_log_likelihood = (scales * tail_indices).log() + tail_indices
+    best = negative_log_likelihood.argmin()
+    start = float(origin + top[0] + offset)
+    return Pareto(start, float(scales[best]), float(tail_indices[best]), len(excess))
+
+
+def fit_tail(pareto: Pareto | None, top: Tensor, gaps: Tensor, share_beyond: float) -> Tail:
+    """The tail above the highest calibration score. Weights ``gaps`` that rise make it heavier."""
+    if pareto is None:
+        return Tail(top)
+    n_gaps = pareto.count_above + 1
+    # How fast the weighted tail decays over those gaps, relative to the unweighted one.
+    decay = min(math.log(gaps[:n_gaps].sum() / gaps[0]) / math.log(n_gaps), 1)
+    decay /= 1 + (share_beyond / _HALVING_SHARE) ** _HALVING_EXPONENT
+    return Tail(top, pareto.scale + float(top) - pareto.start, decay / pareto.tail_index)
+
+
+def pile_up(pareto: Pareto | None, scores: Tensor) -> float:
+    """The number of test scores near the highest calibration score, over the number just below.
+
+    Normal scores become rarer upwards, shifted or not, and give less than about a half. A larger
+    value suggests that the lowest anomalies overlap the top calibration scores.
+    """
+    if pareto is None:
         return 0
-    wide = scores.to(widest_float(scores.device))
-    low, middle, high = (int((wide > law.score_at(rank)).sum()) for rank in _PILE_RANKS)
-    return (middle - high) / (low - middle + 1)
+    scores = scores.to(widest_float(scores.device))
+    above_low, above_middle, above_high = (
+        int((scores > pareto.score_at(rank)).sum()) for rank in _PILE_UP_RANKS
+    )
+    near_top = above_middle - above_high
+    just_below = above_low - above_middle
+    return near_top / (just_below + 1)  # the lower range may be empty
 
 
 def most_normal_points(tail: Tail, scores: Tensor, count: float) -> float:
@@ -99,19 +137,20 @@ def most_normal_points(tail: Tail, scores: Tensor, count: float) -> float:
     """
     shares = tail.share_above(scores)
     shares = torch.cat([shares.new_zeros(1), shares[shares < 1].sort().values])
-    ends = 0.5 ** torch.arange(1, _WINDOWS + 1, dtype=torch.float64)
-    # A window takes in the next score and its ties: between discrete scores it would be empty.
-    limits = to_device(ends, shares.device).to(shares)
-    following = shares[torch.searchsorted(shares, limits, right=True) - 1]
-    too_far = torch.searchsorted(shares, limits / _REACH) - 1
-    outside = torch.searchsorted(shares, following).maximum(too_far).cpu()
+    share_outside = 0.5 ** torch.arange(1, _N_WINDOWS + 1, dtype=torch.float64, device=CPU)
+    limits = to_device(share_outside, shares.device).to(shares)
+    # Extend each window to the next score and its ties: between discrete scores it would be empty.
+    next_share = shares[torch.searchsorted(shares, limits, right=True) - 1]
+    last_too_far = torch.searchsorted(shares, limits / _MAX_WINDOW_EXTENSION) - 1
+    outside = torch.searchsorted(shares, next_share).maximum(last_too_far).cpu()
     inside = (count + 1 - outside.double()).clamp(min=1)
-    return float(((inside + _WINDOW_MARGIN * inside.sqrt()) / (1 - ends)).min())
+    bounds = (inside + _WINDOW_MARGIN * inside.sqrt()) / (1 - share_outside)
+    return float(bounds.min())
 
 
-def own_weights(tail: Tail, whole: float, scores: Tensor) -> Tensor:
-    """The part of the top gap's weight ``whole`` that lies above each test score.
+def own_weights(tail: Tail, top_weight: float, scores: Tensor) -> Tensor:
+    """Each test score's weight: the part of the top gap's weight that lies above that score.
 
-    It stops at 1, so that the tail model never claims more than an unshifted calibration could.
+    The tail model never lowers a weight below 1, which is a test point's weight without a shift.
     """
-    return tail.share_above(scores).mul_(whole).clamp_(min=min(whole, 1))
+    return tail.share_above(scores).mul_(top_weight).clamp_(min=min(top_weight, 1))

@@ -29,11 +29,19 @@ from ._subsample import Reservoir
 # Gives a batch's scores, and shows each of its parts to the argument, if there is one.
 ScoringPass = Callable[[Callable[[Batch], None] | None], Tensor]
 
-_BULK_SHARE = 0.95  # of the calibration scores: base is fitted on the rows that score no higher
-_LEAST_ROWS = 10
-# A shift is beyond repair when the curve puts this share of the batch above the top calibration
-# score, and this larger share is there. The ratio keeps a tiny calibration from being the cause.
-_HOPELESS_EXPECTED, _HOPELESS_SEEN, _HOPELESS_RATIO = 0.04, 0.2, 8
+# These thresholds are tuned, not derived: see the docstring of ``shift_curve``.
+# ``base`` is fitted on the rows that score below this quantile of the calibration. A higher one
+# shows it more of the shift, but also more anomalies.
+_BULK_SHARE = 0.95
+# A round number. With fewer rows, a classifier's fit or a warning about a share is mostly noise.
+_MIN_ROWS = 10
+# A shift is too large to repair if the share of the batch above the top calibration score passes
+# all three limits. Lower limits give up on more shifts, and higher ones risk the FDR on them.
+_MAX_OBSERVED_SHARE = 0.2  # as counted, which many anomalies alone could cause
+_MAX_PREDICTED_SHARE = 0.04  # as the curve predicts it from the lower scores
+_MAX_TOP_RATIO = 8  # both over 1 / (n + 1), so that a tiny calibration cannot be the cause
+# Anomalies are assumed to be a minority, so a larger share in the top ranks gets a warning.
+_MAX_SUSPECT_SHARE = 0.5
 _SCORES_HINT = "scores=(calibration_scores, test_scores)"
 
 
@@ -155,34 +163,52 @@ class RobustWeightEstimator(Weighting):
 def _fit_gaps(
     ordered: Tensor, scores: Tensor, foreseen: Tensor | None
 ) -> tuple[Tensor, shift_tail.Tail]:
-    """The weight of each gap between calibration scores, from the top, and the top one's shape."""
-    n_gaps, m, edges = len(ordered) + 1, len(scores), shift_curve.bin_edges(len(ordered))
-    if not m:
-        return torch.ones(n_gaps, dtype=torch.float64), shift_tail.Tail(ordered[-1])
+    """The weight of each gap between calibration scores, from the top, and the top gap's tail.
+
+    ``foreseen`` holds the ratios that ``base`` predicts for the bins. They are lower bounds.
+    """
+    n_gaps = len(ordered) + 1
+    m = len(scores)
+    if m == 0:
+        return torch.ones(n_gaps, dtype=torch.float64, device=CPU), shift_tail.Tail(ordered[-1])
+    edges = shift_curve.bin_edges(len(ordered))
     counts = shift_curve.bin_counts(ordered, scores, edges)
-    law = shift_tail.fit_pareto(ordered)
-    ratios, factor = shift_curve.robust_ratios(counts, edges, shift_tail.pile_up(law, scores))
-    raised, least = torch.cat([ratios[:1] * factor, ratios[1:]]), 1.0
+    pareto = shift_tail.fit_pareto(ordered)
+    pile_up = shift_tail.pile_up(pareto, scores)
+    ratios, top_factor = shift_curve.robust_ratios(counts, edges, pile_up)
+    raised_ratios = torch.cat([ratios[:1] * top_factor, ratios[1:]])
+    min_top_weight = 1.0
     if foreseen is not None:
-        ratios, raised = ratios.maximum(foreseen), raised.maximum(foreseen)
-        least = max(least, float(foreseen[0]))
-    gaps, count = shift_curve.gap_weights(raised, edges), float(counts[0])
-    whole = float(gaps[0])
-    expected, seen = whole / n_gaps, count / m
-    is_hopeless = expected > _HOPELESS_EXPECTED and seen > _HOPELESS_SEEN
-    if is_hopeless and min(expected, seen) * n_gaps > _HOPELESS_RATIO and m > _LEAST_ROWS:
+        ratios = ratios.maximum(foreseen)
+        raised_ratios = raised_ratios.maximum(foreseen)
+        min_top_weight = max(min_top_weight, float(foreseen[0]))
+    gaps = shift_curve.gap_weights(raised_ratios, edges)
+
+    top_weight = float(gaps[0])
+    top_count = float(counts[0])
+    predicted_share = top_weight / n_gaps
+    observed_share = top_count / m
+    share_beyond = min(predicted_share, observed_share)
+    if (
+        m > _MIN_ROWS
+        and observed_share > _MAX_OBSERVED_SHARE
+        and predicted_share > _MAX_PREDICTED_SHARE
+        and share_beyond * n_gaps > _MAX_TOP_RATIO
+    ):
         warn(
-            f"{seen:.0%} of the test samples score above every calibration sample, and the lower "
-            "scores have moved too. This shift is too large for weights to repair, so they are set "
-            "to select nothing. Calibrate on recent normal data."
+            f"{observed_share:.0%} of the test samples score above every calibration sample, and "
+            "the lower scores have moved too. This shift is too large for weights to repair, so "
+            "they are set to select nothing. Calibrate on recent normal data."
         )
-        gaps[0] = max(whole, seen * n_gaps)
+        gaps[0] = max(top_weight, observed_share * n_gaps)
         return gaps, shift_tail.Tail(ordered[-1])
     _check_overlap(counts, edges)
-    fitted = shift_curve.gap_weights(ratios, edges)
-    tail = shift_tail.fit_tail(law, ordered[-1], fitted, min(expected, seen))
-    most = shift_tail.most_normal_points(tail, scores, count) * n_gaps / m
-    gaps[0] = min(whole, max(most, least))
+
+    unraised_gaps = shift_curve.gap_weights(ratios, edges)
+    tail = shift_tail.fit_tail(pareto, ordered[-1], unraised_gaps, share_beyond)
+    # The test scores just beyond the calibration can lower the extrapolated weight.
+    max_top_weight = shift_tail.most_normal_points(tail, scores, top_count) * n_gaps / m
+    gaps[0] = min(top_weight, max(max_top_weight, min_top_weight))
     return gaps, tail
 
 
@@ -212,11 +238,14 @@ def _check_paired(n_samples: int, scores: Tensor, name: str) -> None:
 
 
 def _check_overlap(counts: Tensor, edges: Tensor) -> None:
-    extreme, m = float(counts[shift_curve.suspect_bins(edges)].sum()), float(counts.sum())
-    if min(m, int(edges[-1])) > _LEAST_ROWS and extreme > m / 2:
+    """Warn if most of the batch lies in the top ranks, where the curve is only extrapolated."""
+    n_suspect = float(counts[shift_curve.suspect_bins(edges)].sum())
+    m = float(counts.sum())
+    n_gaps = int(edges[-1])
+    if min(m, n_gaps) > _MIN_ROWS and n_suspect > _MAX_SUSPECT_SHARE * m:
         warn(
-            f"{extreme / m:.0%} of the test samples score as high as the calibration's very "
-            "highest. Either most are anomalies, or the shift is too large for weights to repair "
+            f"{n_suspect / m:.0%} of the test samples score as high as the highest calibration "
+            "samples. Either most are anomalies, or the shift is too large for weights to repair "
             "and the false discovery rate may exceed alpha. Calibrate on data like the test data."
         )
 
@@ -230,21 +259,28 @@ def _foreseen_ratios(
     positions: Tensor,
     seed: int,
 ) -> Tensor | None:
-    """The ratios of the test points that ``base`` expects in each bin, if it has rows to fit."""
+    """Each bin's density ratio as ``base`` predicts it from the features; None with too few rows.
+
+    ``rows`` are the features of the test samples at ``positions``. Only low-scoring rows are used
+    in the fit, so that ``base`` does not learn the anomalies.
+    """
     n, m = len(ordered), len(scores)
-    cut = ordered[int(_BULK_SHARE * (n - 1))].reshape(1)
-    is_low = ~exceeds(scores, cut)
-    n_low = int(count_below(ordered, cut, or_equal=True))
-    rows = rows[is_low[positions.to(scores.device)].to(rows.device)]
-    if min(n_low, len(rows)) < _LEAST_ROWS:
+    cutoff = ordered[int(_BULK_SHARE * (n - 1))].reshape(1)
+    is_low = ~exceeds(scores, cutoff)
+    n_low = int(count_below(ordered, cutoff, or_equal=True))
+    low_rows = rows[is_low[positions.to(scores.device)].to(rows.device)]
+    if min(n_low, len(low_rows)) < _MIN_ROWS:
         return None
     generator = seeded(derive_seed(seed, "subsample"))
-    weigh = base.fit_rows(embedded[:n_low], rows, ordered.device, generator, seed, None)
+    weigh = base.fit_rows(embedded[:n_low], low_rows, ordered.device, generator, seed, None)
     weights = to_float64(weigh(embedded)).to(CPU)
+    # The test points expected in the gap below each calibration score, from the top.
     expected = (weights * (int(is_low.sum()) / weights[:n_low].sum())).flip(0)
+    # The top gap has no calibration score above it, so it repeats its neighbour's count.
+    # Counts are capped at m, because a classifier's odds can be huge far from its training rows.
+    per_gap = torch.cat([expected[:1], expected]).clamp(max=m)
+    cumulative = torch.cat([per_gap.new_zeros(1), per_gap]).cumsum(0)
     edges = shift_curve.bin_edges(n)
-    # Capped before summing: far from its rows, a classifier's odds can be astronomical.
-    running = torch.cat([expected.new_zeros(1), expected[:1], expected]).clamp(max=m).cumsum(0)
-    counts = running[edges].diff()
+    counts = cumulative[edges].diff()
     ratios = shift_curve.smooth_ratios(counts, edges)
     return ratios * (counts.sum() / m)
