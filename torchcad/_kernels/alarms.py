@@ -2,7 +2,8 @@
 
 Each follows ``x[t] = factor[t] * combine(x[t-1], stake[t])``. The martingale adds no stake, the
 restarted martingale adds ``1 / (t (t + 1))``, Shiryaev-Roberts adds 1, and CUSUM takes the larger
-of itself and 1. Each is carried at its own scale, so a long calm costs the others no precision.
+of itself and 1. The state between calls, the ``carry``, holds each statistic separately. So the
+others lose no precision when the martingale becomes tiny during a long period without change.
 """
 
 import math
@@ -18,7 +19,8 @@ from .blocks import positions, running_max
 
 ALARMS: tuple[Alarm, ...] = get_args(Alarm)
 INITIAL_CARRY = (0.0, -math.inf, -math.inf, -math.inf)
-_LEAST_LOG_BET = -745.0  # a factor of 0 would leave the restarting statistics undefined
+# The log of the smallest float64. A factor of 0 would leave the restarting statistics undefined.
+_MIN_LOG_BET = -745.0
 
 Log = TypeVar("Log", float, Tensor)
 
@@ -30,25 +32,29 @@ def log_sum(left: Log, right: Log) -> Log:
     return max(left, right) + math.log1p(math.exp(-abs(left - right)))
 
 
-def _log_add(carried: Log, stakes: Log) -> Log:
+def _running_log_sum(carried: Log, stakes: Log) -> Log:
     """The log of ``carried`` plus the stakes so far. A float is a single stake."""
     return log_sum(carried, stakes.logcumsumexp(-1) if isinstance(stakes, Tensor) else stakes)
 
 
-def _largest(carried: Log, stakes: Log) -> Log:
+def _running_largest(carried: Log, stakes: Log) -> Log:
     if isinstance(stakes, Tensor):
         return torch.maximum(carried, running_max(stakes))
     return max(carried, stakes)
 
 
-def _recur(carry: Sequence[Log], path: Log, discount: Log, log_share: Log) -> list[Log]:
-    """The recurrences. ``discount`` is the present worth of a unit staked before each step."""
+def _solve_recurrences(carry: Sequence[Log], path: Log, discount: Log, log_share: Log) -> list[Log]:
+    """Solve the four recurrences in closed form. All arguments are logs.
+
+    ``path`` is the product of the factors up to each step, and ``discount`` is 1 over the product
+    before that step. ``log_share`` is the restarted martingale's stake.
+    """
     martingale, restarted, cusum, shiryaev_roberts = carry
     return [
         path + martingale,
-        path + _log_add(restarted, discount + log_share),
-        path + _largest(cusum, discount),
-        path + _log_add(shiryaev_roberts, discount),
+        path + _running_log_sum(restarted, discount + log_share),
+        path + _running_largest(cusum, discount),
+        path + _running_log_sum(shiryaev_roberts, discount),
     ]
 
 
@@ -59,9 +65,12 @@ def advance_statistics(log_bets: Tensor, carry: Tensor, step: int) -> tuple[Tens
     carry. The carry leaves out the restarted martingale's capital that is not staked yet.
     """
     log_time = positions(log_bets.new_empty(log_bets.shape[-1] + 1)).add_(step + 1).double().log_()
-    log_bets = log_bets.clamp(min=_LEAST_LOG_BET)
-    path, log_share = log_bets.cumsum(-1), -log_time[:-1] - log_time[1:]
-    statistics = torch.stack(_recur(carry.split(1, -1), path, log_bets - path, log_share))
+    log_bets = log_bets.clamp(min=_MIN_LOG_BET)
+    path = log_bets.cumsum(-1)
+    log_share = -log_time[:-1] - log_time[1:]
+    statistics = torch.stack(
+        _solve_recurrences(carry.split(1, -1), path, log_bets - path, log_share)
+    )
     carry = statistics[..., -1].movedim(0, -1).clone()
     statistics[1] = torch.logaddexp(statistics[1], -log_time[1:])
     return statistics, carry
@@ -82,8 +91,11 @@ def step_statistics(
     log_bet: float, carry: list[float], step: int
 ) -> tuple[list[float], list[float]]:
     """:func:`advance_statistics` for one step of one stream, where tensor calls would dominate."""
-    carry = _recur(carry, max(log_bet, _LEAST_LOG_BET), 0.0, -math.log((step + 1) * (step + 2)))
-    return [carry[0], log_sum(carry[1], _log_unstaked(step + 1)), *carry[2:]], carry
+    log_share = -math.log((step + 1) * (step + 2))
+    carry = _solve_recurrences(carry, max(log_bet, _MIN_LOG_BET), 0.0, log_share)
+    statistics = carry.copy()
+    statistics[1] = log_sum(carry[1], _log_unstaked(step + 1))
+    return statistics, carry
 
 
 def from_floats(values: Sequence[float]) -> Tensor:

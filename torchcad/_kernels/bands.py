@@ -12,7 +12,8 @@ from .ranks import count_below
 
 def simes_band(i: Tensor, delta: float) -> Tensor:
     n = len(i)
-    k, j = n // 2, n + 1 - i
+    k = n // 2
+    j = n + 1 - i
     log_falling_factorial = (j + 1).lgamma() - (j - k + 1).clamp(min=1).lgamma()
     log_ratio = log_falling_factorial - log_falling_factorial[0]
     return (-((math.log(delta) + log_ratio) / k).expm1()).masked_fill(j < k, 1)
@@ -30,23 +31,29 @@ def asymptotic_constant(n: int, delta: float) -> float:
 
 
 def exponential_sums(rows: int, n: int, generator: torch.Generator | None) -> Tensor:
-    """Running sums of ``n + 1`` exponentials. Over the last, they are ``n`` sorted uniforms."""
+    """Running sums of ``n + 1`` exponentials. Divided by the last, they are sorted uniforms."""
     device = CPU if generator is None else generator.device
     draws = torch.rand(rows, n + 1, dtype=torch.float32, device=device, generator=generator)
+    # Half a float32 step keeps a draw of 0 from having an infinite log.
     return draws.add_(2.0**-25).log_().neg_().cumsum_(-1)
 
 
 def monte_carlo_band(
     i: Tensor, delta: float, draws: int, generator: torch.Generator | None
 ) -> Tensor:
-    n, half = len(i), len(i) // 2
-    # Simes fails with exactly the probability that it is given, so it gets only a part.
-    simes, spread = simes_band(i, delta / 2), order_statistic_spread(i)
+    n = len(i)
+    half = n // 2
+    # The Simes band alone would use up all of delta, so it gets half and the second curve the rest.
+    simes = simes_band(i, delta / 2)
+    # The spread falls to 0 at the last rank, so from the middle on it is continued as a line.
+    spread = order_statistic_spread(i)
     slope = spread[half - 1] - (spread[half - 2] if half > 1 else 0)
     spread[half:] = spread[half - 1] + slope * (i[half:] - half)
 
     device = CPU if generator is None else generator.device
-    ceiling, centre, width = (part.float().to(device) for part in (simes, i / n, spread))
+    ceiling = simes.float().to(device)
+    centre = (i / n).float().to(device)
+    width = spread.float().to(device)
     rows = max(2 * block_size(device) // n, 1)
     # Each draw has a smallest constant that covers it: infinity, if it crosses the Simes band.
     critical = ceiling.new_empty(draws)

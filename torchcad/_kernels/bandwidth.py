@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from .._base.numerics import CPU
+
 _BINS = 2048
 _WINDOW = 8  # robust standard deviations on each side of the median
 _OCTAVES = (-3, 1.5)  # the candidates' range around Silverman's rule
-_CANDIDATES = 19
+_CANDIDATES = 19  # four for each doubling
+_NORMAL_IQR = 1.349  # the interquartile range of a standard normal
 
 
 def choose_bandwidth(ordered: Tensor, weights: Tensor) -> Tensor:
@@ -22,9 +25,11 @@ def choose_bandwidth(ordered: Tensor, weights: Tensor) -> Tensor:
     weights = weights / weights.sum()
     quartiles = torch.searchsorted(weights.cumsum(0), ordered.new_tensor([0.25, 0.5, 0.75]))
     low, median, high = ordered[quartiles].unbind()
-    scale = torch.where(high > low, (high - low) / 1.349, gaps[len(gaps) // 2])
-    silverman = 0.9 * scale * weights.square().sum() ** 0.2
-    candidates = silverman * 2 ** torch.linspace(*_OCTAVES, _CANDIDATES).double().to(scale.device)
+    median_gap = gaps[len(gaps) // 2]
+    scale = torch.where(high > low, (high - low) / _NORMAL_IQR, median_gap)
+    silverman = 0.9 * scale * weights.square().sum() ** 0.2  # with the effective sample size
+    octaves = torch.linspace(*_OCTAVES, _CANDIDATES, device=CPU).double().to(scale.device)
+    candidates = silverman * 2**octaves
 
     width = 2 * _WINDOW * scale / _BINS
     bins = ((ordered - median) / width + _BINS / 2).clamp(-1, _BINS).floor().long() + 1
@@ -33,14 +38,13 @@ def choose_bandwidth(ordered: Tensor, weights: Tensor) -> Tensor:
         for part in (weights, weights.square())
     )
     lag = torch.arange(2 * _BINS, device=ordered.device)
-    kernels = (
-        -0.5 * (torch.minimum(lag, 2 * _BINS - lag) * width / candidates[:, None]) ** 2
-    ).exp()
+    distance = torch.minimum(lag, 2 * _BINS - lag) * width  # the FFT's convolution is circular
+    kernels = (-0.5 * (distance / candidates[:, None]) ** 2).exp()
     kernels /= kernels.sum(-1, keepdim=True)
     spectrum = torch.fft.rfft(mass, 2 * _BINS) * torch.fft.rfft(kernels)
     density = torch.fft.irfft(spectrum)[:, :_BINS]
-    own = (squares / mass).nan_to_num_() * kernels[:, :1]
+    left_out = (squares / mass).nan_to_num_() * kernels[:, :1]  # a point's own contribution
     background = weights.square().sum() / _BINS  # one point, spread over the window
-    likelihood = (mass * ((density - own).clamp(min=0) + background).log()).sum(-1)
+    likelihood = (mass * ((density - left_out).clamp(min=0) + background).log()).sum(-1)
     best = candidates.gather(0, likelihood.argmax().reshape(1))[0]
-    return torch.maximum(best, gaps[len(gaps) // 2] / 2)
+    return torch.maximum(best, median_gap / 2)

@@ -59,7 +59,7 @@ def power_mixture_step(p: float, coefficients: Array, memory: list[float]) -> St
 def _log_total_capital(totals: Tensor, coefficients: Tensor) -> Tensor:
     capital = totals @ coefficients
     top = capital.amax(-1, keepdim=True)
-    # logsumexp with a floor that changes no sum, but keeps exp off its slow path for underflow.
+    # logsumexp, with a floor because exp is slow when it underflows. exp(-100) changes no sum.
     return capital.sub_(top).clamp_min_(-100.0).exp_().sum(-1).log_().add_(top.squeeze(-1))
 
 
@@ -93,7 +93,7 @@ def _after_jump(shares: Value, jump: float) -> Value:
     return after
 
 
-def _times(matrices: Tensor, columns: Tensor) -> Tensor:
+def _normalised_product(matrices: Tensor, columns: Tensor) -> Tensor:
     """Multiply ``(3, 3, ...)`` by ``(3, k, ...)``, then rescale to a sum of 1."""
     product = matrices[:, 0, None] * columns[0]
     product.addcmul_(matrices[:, 1, None], columns[1]).addcmul_(matrices[:, 2, None], columns[2])
@@ -108,8 +108,8 @@ def _states_before(matrices: Tensor, start: Tensor) -> Tensor:
     if length % 2:
         matrices = torch.cat([matrices, matrices[..., -1:]], -1)
     first, second = matrices[..., 0::2].contiguous(), matrices[..., 1::2].contiguous()
-    before_first = _states_before(_times(second, first), start)
-    before_second = _times(first, before_first[:, None])[:, 0]
+    before_first = _states_before(_normalised_product(second, first), start)
+    before_second = _normalised_product(first, before_first[:, None])[:, 0]
     return torch.stack([before_first, before_second], -1).flatten(-2)[..., :length]
 
 
@@ -117,8 +117,9 @@ def plugin_bets(p_values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     """``counts`` is the histogram of earlier p-values, shape ``(*streams, bins)``."""
     n_bins = counts.shape[-1]
     bins = (p_values * n_bins).long().clamp_(max=n_bins - 1)
-    in_bin, seen = counts.gather(-1, bins), counts.sum(-1, keepdim=True)
-    if p_values.shape[-1] > 1:
+    in_bin = counts.gather(-1, bins)
+    seen = counts.sum(-1, keepdim=True)
+    if p_values.shape[-1] > 1:  # each step also counts the earlier steps of this call
         ordered, order = bins.sort(dim=-1, stable=True)
         in_bin = in_bin + unsort(positions(bins) - run_starts(ordered), order)
         seen = seen + positions(bins)
@@ -126,8 +127,9 @@ def plugin_bets(p_values: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def plugin_step(p: float, counts: list[float]) -> Step:
-    n_bins, after = len(counts), counts.copy()
+    n_bins = len(counts)
     index = min(int(p * n_bins), n_bins - 1)
+    after = counts.copy()
     after[index] += 1
     return _histogram_bets(counts[index], sum(counts), n_bins), after
 

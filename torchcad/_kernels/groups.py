@@ -40,18 +40,20 @@ def grouped_p_values(
     generator: torch.Generator | None = None,
     kept: Kept | None = None,
 ) -> Tensor:
-    """Rank each score among the calibration scores that share its group code."""
+    """Rank each score among the calibration scores with the same group code."""
     below = counter(ordered, scores, kept=kept)
     not_above = counter(ordered, scores, or_equal=True, kept=kept) if randomized else None
     keys_below = counter(index.keys, codes, kept=kept)
     bounds = index.bounds.to(scores.device)
 
-    def share(block: Tensor, code: Tensor) -> Tensor:
-        first_key, end = code * (len(ordered) + 1), lookup(bounds[1:], code)
-        at_least, size = end - keys_below(first_key + below(block)), end - lookup(bounds, code)
+    def block_p_values(block: Tensor, code: Tensor) -> Tensor:
+        first_key = code * (len(ordered) + 1)
+        end = lookup(bounds[1:], code)
+        size = end - lookup(bounds, code)
+        at_least = end - keys_below(first_key + below(block))
         if not_above is None:
             return tail_share(at_least, size)
         above = end - keys_below(first_key + not_above(block))
         return tail_share(at_least, size, 1, above, uniform(block.shape, block.device, generator))
 
-    return blockwise(share, scores, codes)
+    return blockwise(block_p_values, scores, codes)

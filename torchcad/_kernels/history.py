@@ -20,7 +20,8 @@ from .sequential import merge_sorted, ranked_after
 # Each sorted run is this many times longer than the next, so that there are few runs to search
 # and each score is merged O(log t) times.
 _RUN_RATIO = 16
-_SHORT_RUN = 256
+_SHORT_RUN = 256  # shorter runs are always merged, which costs less than searching one more
+_PREFETCHED_DRAWS = 256  # one call to the RNG for each draw would dominate a single step
 _TYPE_CODES = {torch.float32: "f", torch.float64: "d", torch.int64: "q"}
 
 
@@ -41,11 +42,11 @@ class Run:
 
 
 class Draws(NamedTuple):
-    """A generator's place in its sequence, as an immutable value."""
+    """The state of an RNG, as an immutable value."""
 
     state: Tensor
     ahead: Sequence[float] = ()  # the draws that follow ``state``, made in one call
-    used: int = 0
+    used: int = 0  # how many of them have been taken
 
     def generator(self) -> torch.Generator:
         generator = torch.Generator().set_state(self.state)
@@ -54,10 +55,13 @@ class Draws(NamedTuple):
         return generator
 
     def take(self) -> tuple[float, Draws]:
+        """The next uniform draw, and the state after it."""
         state, ahead, used = self
         if used == len(ahead):
             generator = self.generator()
-            state, ahead, used = generator.get_state(), uniform((256,), CPU, generator).tolist(), 0
+            state = generator.get_state()
+            ahead = uniform((_PREFETCHED_DRAWS,), CPU, generator).tolist()
+            used = 0
         return ahead[used], Draws(state, ahead, used + 1)
 
 
@@ -81,7 +85,7 @@ class History(NamedTuple):
         p_values = ranked_after([calibration.scores, *runs], scores, generator)
         if scores.numel() == 0:
             return p_values, self
-        history = self.with_runs(_joined(runs, sorted_values(scores)))
+        history = self.with_runs(_append_run(runs, sorted_values(scores)))
         return p_values, history._replace(draws=Draws(generator.get_state()))
 
     def rank_one(
@@ -98,8 +102,9 @@ class History(NamedTuple):
             above += len(numbers) - at_most
             if at_most and numbers[at_most - 1] == score:
                 tied += at_most - bisect_left(numbers, score, 0, at_most)
-        (draw, draws), recent = draws.take(), list(recent)
-        recent.insert(at_most, score)
+        recent = list(recent)
+        recent.insert(at_most, score)  # the loop searched ``recent`` last
+        draw, draws = draws.take()
         p_value = min(((tied + 1) * draw + above) / (earlier + 1), 1.0)
         return p_value, History(draws, runs, streams, recent, dtype)
 
@@ -109,18 +114,22 @@ class History(NamedTuple):
         if not self.recent or self.streams is None:
             return runs
         newest = torch.tensor(self.recent, dtype=self.recent_dtype, device=CPU)
-        return _joined([run.cpu() for run in runs], newest.view(*self.streams, -1))
+        return _append_run([run.cpu() for run in runs], newest.view(*self.streams, -1))
 
     def with_runs(self, runs: Sequence[Tensor]) -> History:
         """The history whose scores are ``runs``."""
-        kept = {id(run.scores): run for run in self.runs}  # with their copies for bisect
+        # Reuse the runs that did not change, because they cache their copies for bisect.
+        existing = {id(run.scores): run for run in self.runs}
+        wrapped = tuple(existing.get(id(scores)) or Run(scores) for scores in runs)
         streams = runs[0].shape[:-1] if runs else None
-        return History(self.draws, tuple(kept.get(id(x)) or Run(x) for x in runs), streams)
+        return History(self.draws, wrapped, streams)
 
 
-def _joined(runs: list[Tensor], newest: Tensor) -> list[Tensor]:
+def _append_run(runs: list[Tensor], newest: Tensor) -> list[Tensor]:
+    """Append the run ``newest``, merging it with the last runs while those are too short."""
     if runs and runs[0].dtype != newest.dtype:
-        runs, newest = [to_float64(run) for run in runs], to_float64(newest)
+        runs = [to_float64(run) for run in runs]
+        newest = to_float64(newest)
     runs = list(runs)
     while runs and runs[-1].shape[-1] < max(_RUN_RATIO * newest.shape[-1], _SHORT_RUN):
         newest = merge_sorted(runs.pop(), newest)

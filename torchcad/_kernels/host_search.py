@@ -1,4 +1,4 @@
-"""Searching on the CPU: which route pays, in blocks and threads, and what is kept between calls."""
+"""Searching on the CPU: the choice of method, blocks and threads, and a cache between calls."""
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,18 +15,24 @@ from .search_table import SearchTable, Side
 
 T = TypeVar("T")
 
-BLOCK = 2**16  # its temporaries stay in cache, and each NumPy call outlasts a handover of the GIL
-_BLOCKS_PER_THREAD = 4
-_MOST_THREADS = 8  # more would mostly wait for the GIL
+# Small enough that temporaries stay in the CPU's cache, and large enough that each NumPy call takes
+# longer than passing the GIL to another thread.
+BLOCK = 2**16
+_BLOCKS_PER_THREAD = 4  # with less work, a thread is not worth starting
+_MAX_THREADS = 8  # more would mostly wait for the GIL
 WORTH_A_LOOK_UP = 384  # for fewer scores, one binary search beats the table's dozen calls
-_PROBES = 8
-_FEW_VALUES = 16  # comparing a score with each of so few beats any search
+_PROBES = 8  # about how many values of a tensor are compared to detect a change in place
+_FEW_VALUES = 16  # up to this length, comparing a score with every value beats any search
+# The estimated cost of building a table, in binary searches: a fixed part and a part per value.
+_TABLE_FIXED_COST = 8192
+_VALUES_PER_SEARCH = 8
+_SCORES_PER_CELL = 8  # a table for a single batch stays small, so that it is quick to build
 
 
 def map_blocks(work: Callable[[slice], T], length: int, size: int = BLOCK) -> list[T]:
     """Call ``work`` on each block of ``range(length)``, in up to as many threads as torch uses."""
     blocks = [slice(start, start + size) for start in range(0, length, size)]
-    n_threads = min(len(blocks) // _BLOCKS_PER_THREAD, torch.get_num_threads(), _MOST_THREADS)
+    n_threads = min(len(blocks) // _BLOCKS_PER_THREAD, torch.get_num_threads(), _MAX_THREADS)
     if n_threads < 2:
         return [work(block) for block in blocks]
     results: dict[int, T] = {}
@@ -36,14 +42,14 @@ def map_blocks(work: Callable[[slice], T], length: int, size: int = BLOCK) -> li
         try:
             while True:
                 try:
-                    place, block = waiting.pop()
+                    index, block = waiting.pop()
                 except IndexError:
                     return
-                results[place] = work(block)
+                results[index] = work(block)
         finally:
             waiting.clear()  # after an error or an interrupt, the other threads stop too
 
-    # A pool for each call: one that was kept would not survive a fork.
+    # A new pool for each call, because a cached one would not survive a fork.
     helpers = []
     with ThreadPoolExecutor(n_threads - 1) as pool:
         with suppress(RuntimeError):  # no thread starts once the main thread has ended
@@ -52,37 +58,43 @@ def map_blocks(work: Callable[[slice], T], length: int, size: int = BLOCK) -> li
         drain()
     for helper in helpers:
         helper.result()
-    return [results[place] for place in range(len(blocks))]
+    return [results[index] for index in range(len(blocks))]
 
 
 class Search:
-    """Positions in a sorted array. It builds its table once enough scores have come to repay it.
+    """Positions in a sorted array. A lookup table is built once enough scores justify its cost.
 
+    ``is_kept`` says that the search is cached for later batches, so its table gets the full size.
     Threads may share it: at worst, two of them build the same table.
     """
 
     def __init__(self, ordered: Array, side: Side = "left", *, is_kept: bool = False) -> None:
-        self.ordered, self._side, self.is_kept = ordered, side, is_kept
+        self.ordered = ordered
+        self.is_kept = is_kept
+        self._side = side
         self._table: SearchTable | None = None
-        self._unpaid = 8192 + len(ordered) // 8
+        self._searches_before_building = _TABLE_FIXED_COST + len(ordered) // _VALUES_PER_SEARCH
 
     def expect(self, count: int) -> None:
         """Announce the size of a batch, before :meth:`find` is called on its blocks."""
-        if self._table is None and count >= WORTH_A_LOOK_UP:
-            self._unpaid -= count
-            if self._unpaid <= 0 and self.is_kept:
-                self._table = SearchTable(self.ordered, self._side)
-            elif self._unpaid <= 0:
-                self._table = SearchTable(self.ordered, self._side, count // 8)
+        if self._table is not None or count < WORTH_A_LOOK_UP:
+            return
+        self._searches_before_building -= count
+        if self._searches_before_building > 0:
+            return
+        if self.is_kept:
+            self._table = SearchTable(self.ordered, self._side)
+        else:
+            self._table = SearchTable(self.ordered, self._side, count // _SCORES_PER_CELL)
 
     def find(self, block: Array) -> Array:
         if self._table is None or len(block) < WORTH_A_LOOK_UP:
             return self.ordered.searchsorted(block, self._side)
         if len(self.ordered) <= _FEW_VALUES and len(block) >= BLOCK // 4:
-            passes = np.less if self._side == "left" else np.less_equal
+            compare = np.less if self._side == "left" else np.less_equal
             counts = np.zeros(len(block), np.uint8)
             for value in self.ordered:
-                counts += passes(value, block).view(np.uint8)
+                counts += compare(value, block).view(np.uint8)
             return counts.astype(np.intp)
         return self._table.search(block)
 
@@ -98,17 +110,16 @@ class _Stamp:
     """Tells in constant time whether a CPU tensor was changed in place."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self._tensor, self._address, self._version = (
-            tensor,
-            tensor.data_ptr(),
-            tensor_version(tensor),
-        )
-        # Writes through `.data`, by a collective or in inference mode raise no version.
+        self._tensor = tensor
+        self._address = tensor.data_ptr()
+        self._version = tensor_version(tensor)
+        # Writes through `.data`, by a collective or in inference mode leave the version unchanged,
+        # so a few values are compared too.
         values = tensor.view(torch.int16) if tensor.dtype == torch.bfloat16 else tensor
         self._probes = values.numpy(force=True)[:: -max(len(tensor) // _PROBES, 1)]
         self._probed = self._probes.tobytes()
 
-    def holds(self) -> bool:
+    def is_unchanged(self) -> bool:
         return (
             self._tensor.data_ptr() == self._address  # first: probes of moved memory are invalid
             and tensor_version(self._tensor) == self._version
@@ -117,10 +128,10 @@ class _Stamp:
 
 
 class Kept:
-    """What the CPU routes derive from one calibration's tensors. A copy or pickle starts empty.
+    """A cache of what the CPU kernels derive from a calibration. A copy or pickle starts empty.
 
     torch writes to buffers in place, as when DDP broadcasts them or weights are averaged, so an
-    entry is made again when one of its sources has changed.
+    entry is invalid once one of its sources has changed.
     """
 
     def __init__(self) -> None:
@@ -133,11 +144,11 @@ class Kept:
         """The entry, or None if it is missing or outdated."""
         stamps, value = self._entries.get(key, ((), None))
         for stamp in stamps:
-            if not stamp.holds():
+            if not stamp.is_unchanged():
                 return None
         return value
 
     def put(self, key: Hashable, value: T, *sources: Tensor) -> T:
-        """Keep ``value``, which must share no memory with the flat ``sources``."""
+        """Cache ``value``, which must share no memory with the flat ``sources``."""
         self._entries[key] = [_Stamp(source) for source in sources], value
         return value

@@ -18,8 +18,8 @@ from .blocks import CPU_BLOCK, block_size, blockwise, lookup
 from .kernel_shapes import SHAPES, KernelShape
 from .ranks import counter
 
-_KNOTS = 16  # to a bandwidth
-_BINS = 4  # to a knot: scores this close are merged at their centre of mass
+_KNOTS = 16  # grid points per bandwidth
+_BINS = 4  # per grid step; the scores in one bin are merged at their centre of mass
 
 
 class KernelTable(NamedTuple):
@@ -48,10 +48,11 @@ def kernel_table(
     )
 
     step = width / _KNOTS
-    opens = (ordered.diff(prepend=ordered.new_full((1,), -math.inf)) / step) > 2 * reach + 2
-    cluster, starts = opens.cumsum(0) - 1, ordered[opens]
+    opens_cluster = (ordered.diff(prepend=ordered.new_full((1,), -math.inf)) / step) > 2 * reach + 2
+    cluster = opens_cluster.cumsum(0) - 1
+    starts = ordered[opens_cluster]
     offset = (ordered - starts[cluster]) / step + reach
-    lengths = offset[opens.roll(-1)].ceil().long() + reach
+    lengths = offset[opens_cluster.roll(-1)].ceil().long() + reach
     bounds = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
     bounds[-1:] += shape.far * _KNOTS - reach
     centres, masses = _merge_neighbours(bounds[cluster] + offset, weights)
@@ -79,7 +80,7 @@ def _sum_kernels(centres: Tensor, masses: Tensor, n_knots: int, shape: KernelSha
         knots = start[:, None] + window
         shares = mass[:, None] * shape.tail((knots - centre[:, None]) / _KNOTS)
         tail.index_add_(0, knots.flatten(), shares.flatten())
-    # Beyond the top score nothing else is left, so there the kernels are not cut off.
+    # Beyond the top score, the kernels' far tails are all the mass there is, so they are not cut.
     far = torch.arange(n_knots - shape.far * _KNOTS - 1, n_knots, device=centres.device)
     top = slice(-2 * reach * _BINS, None)
     tail[-len(far) :] = (masses[top] * shape.tail((far[:, None] - centres[top]) / _KNOTS)).sum(-1)
@@ -91,18 +92,21 @@ def kernel_p_values(table: KernelTable, scores: Tensor, kernel: Kernel) -> Tenso
 
     A compact kernel's tail ends at 0, which has no logarithm, so there p itself is interpolated.
     """
-    is_compact, reach = SHAPES[kernel].is_compact, SHAPES[kernel].reach * _KNOTS
+    is_compact = SHAPES[kernel].is_compact
+    reach = SHAPES[kernel].reach * _KNOTS
     curve = table.log_p.exp() if is_compact else table.log_p
-    device, dtype = scores.device, widest_float(scores.device)
+    device = scores.device
+    dtype = widest_float(device)
     step = table.bandwidth / _KNOTS
     cluster_of = counter((table.starts - reach * step)[1:], scores, or_equal=True)
-    starts, levels, slopes, step = (
-        to_device(part, device) for part in (table.starts, curve, curve.diff(), step[0])
-    )
+    starts = to_device(table.starts, device)
+    levels = to_device(curve, device)
+    slopes = to_device(curve.diff(), device)
+    step = to_device(step[0], device)
     bounds = table.bounds.to(device)
     lengths = bounds.diff().to(dtype)
 
-    def place(block: Tensor, cluster: Tensor) -> Tensor:
+    def grid_offset(block: Tensor, cluster: Tensor) -> Tensor:
         return (block.to(dtype) - lookup(starts, cluster)).div_(step).add_(reach).nan_to_num_()
 
     def interpolate(offset: Tensor, cluster: Tensor) -> Tensor:
@@ -113,19 +117,20 @@ def kernel_p_values(table: KernelTable, scores: Tensor, kernel: Kernel) -> Tenso
 
     def in_own_cluster(block: Tensor) -> Tensor:
         cluster = cluster_of(block) if len(starts) > 1 else bounds[0]
-        return interpolate(place(block, cluster), cluster)
+        return interpolate(grid_offset(block, cluster), cluster)
 
     def longest_cluster_first(block: Tensor) -> Tensor:
         """Most scores are in that cluster, and so need no search."""
         cluster = lengths.argmax()
-        offset = place(block, cluster)
+        offset = grid_offset(block, cluster)
         array = array_view(offset)
-        others = torch.from_numpy(((array <= 0) | (array >= float(lengths[cluster]))).nonzero()[0])
+        is_outside = (array <= 0) | (array >= float(lengths[cluster]))
+        others = torch.from_numpy(is_outside.nonzero()[0])
         if 2 * len(others) > len(array):
             return in_own_cluster(block)
         result = interpolate(offset, cluster)
         result[others] = in_own_cluster(block[others])
         return result
 
-    is_worth_it = is_host(scores) and len(starts) > 1 and scores.numel() > CPU_BLOCK
-    return blockwise(longest_cluster_first if is_worth_it else in_own_cluster, scores)
+    is_search_costly = is_host(scores) and len(starts) > 1 and scores.numel() > CPU_BLOCK
+    return blockwise(longest_cluster_first if is_search_costly else in_own_cluster, scores)

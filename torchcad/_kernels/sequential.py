@@ -22,7 +22,7 @@ def ranked_after(
         at_least = at_least + (size - count_below(run, scores))
         above = above + (size - count_below(run, scores, or_equal=True))
         earlier = earlier + size
-    # Drawn time first, so that cutting a stream into chunks leaves each step's draw as it is.
+    # Time is the first dimension, so that each step gets the same draw however a stream is chunked.
     draws = uniform((scores.shape[-1], *scores.shape[:-1]), scores.device, generator)
     return tail_share(at_least, earlier, 1, above, draws.movedim(0, -1))
 
@@ -33,9 +33,9 @@ def _count_earlier(scores: Tensor) -> tuple[Tensor, Tensor]:
     if length <= 1 or scores.numel() == 0:
         none = torch.zeros(scores.shape, dtype=torch.int64, device=scores.device)
         return none, none
-    falling, order = scores.sort(dim=-1, descending=True, stable=True)
+    descending, order = scores.sort(dim=-1, descending=True, stable=True)
     at_least = _count_smaller_before(order)
-    return at_least, at_least - unsort(positions(scores) - run_starts(falling), order)
+    return at_least, at_least - unsort(positions(scores) - run_starts(descending), order)
 
 
 def _count_smaller_before(order: Tensor) -> Tensor:
@@ -47,7 +47,8 @@ def _count_smaller_before(order: Tensor) -> Tensor:
     length = order.shape[-1]
     levels = (length - 1).bit_length()
     padding = torch.arange(length, 2**levels, device=order.device).expand(*order.shape[:-1], -1)
-    packed = torch.cat([order, padding], -1)  # the count rides in the bits above the time
+    # The low bits hold the time and the high bits its count, so that one scatter moves both.
+    packed = torch.cat([order, padding], -1)
     for level in reversed(range(levels)):
         half = 2**level
         packed = packed.view(-1, 2 * half)
@@ -55,6 +56,7 @@ def _count_smaller_before(order: Tensor) -> Tensor:
         late_so_far = is_late.cumsum(-1)
         early_so_far = positions(packed) + 1 - late_so_far
         packed.addcmul_(is_late, early_so_far, value=2**levels)
+        # In place: (half + late_so_far if is_late else early_so_far) - 1.
         target = late_so_far.add_(half).sub_(early_so_far).mul_(is_late).add_(early_so_far).sub_(1)
         packed = unsort(packed, target)
     return packed.view(*order.shape[:-1], -1)[..., :length] >> levels

@@ -14,7 +14,7 @@ from .._base.checks import check_p_values
 from .._base.containers import as_tensor
 from .._base.limits import MAX_STREAM_STATE
 from .._base.module import decode_json, encode_json
-from .._base.numerics import to_device, to_float64, widest_float
+from .._base.numerics import CPU, to_device, to_float64, widest_float
 from .._base.types import Numbers, Record
 from .._kernels.alarms import (
     INITIAL_CARRY,
@@ -30,7 +30,7 @@ from ._results import AlarmConfig, MartingaleState, MartingaleTrace
 _CHUNK_STEPS = 2**16
 _CHUNK_ELEMENTS = 2**19
 _SMALLEST_P = torch.finfo(torch.float64).tiny  # stands in for p = 0
-_CARRIED = len(INITIAL_CARRY)
+_CARRY_SIZE = len(INITIAL_CARRY)
 _FLOATS = (float, np.floating)
 
 Result = TypeVar("Result")
@@ -38,7 +38,7 @@ FloatStep = tuple[list[float], list[float]]  # the log statistics and the new st
 
 
 class Dynamics(NamedTuple):
-    """What a mixture needs to run a member on a state of the mixture's own."""
+    """The methods with which a mixture runs a member, on a state that the mixture holds."""
 
     description: Callable[[], Record]
     initial_state: Callable[[], list[float]]
@@ -55,18 +55,18 @@ class Martingale(LiveModule):
     Threads may share a martingale, and a call that fails or is interrupted changes nothing.
     """
 
-    state: Tensor  # (*streams, size); what the entries mean is the subclass's affair
+    state: Tensor  # (*streams, size); the subclass defines the entries
 
     def __init__(self, alarm_config: AlarmConfig | None = None) -> None:
         super().__init__()
         if not isinstance(alarm_config, AlarmConfig | None):
             raise TypeError(f"alarm_config must be an AlarmConfig, got {alarm_config!r}")
         self.alarm_config = alarm_config or AlarmConfig()
-        self.register_buffer("state", torch.empty(0, dtype=torch.float64))
+        self.register_buffer("state", torch.empty(0, dtype=torch.float64, device=CPU))
         self.step = 0
 
     def _arguments(self) -> Record:
-        """What a saved state must agree on."""
+        """The constructor arguments that a saved state must match."""
         return {}
 
     @abstractmethod
@@ -86,8 +86,13 @@ class Martingale(LiveModule):
 
     @property
     def dynamics(self) -> Dynamics:
-        steps = self._advance, self._advance_once
-        return Dynamics(self._description, self._initial_state, *steps, self._statistics)
+        return Dynamics(
+            description=self._description,
+            initial_state=self._initial_state,
+            advance=self._advance,
+            advance_once=self._advance_once,
+            statistics=self._statistics,
+        )
 
     def log_statistics(self) -> Tensor:
         """The logs of the martingale, restarted martingale, CUSUM and Shiryaev-Roberts now.
@@ -119,7 +124,8 @@ class Martingale(LiveModule):
 
     def _atomically(self, call: Callable[[Numbers, Tensor, int], Result], p: Numbers) -> Result:
         with self._lock:
-            state, step = self._buffers["state"], self.step
+            state = self._buffers["state"]
+            step = self.step
             assert state is not None
             try:
                 return call(p, state, step)
@@ -129,16 +135,18 @@ class Martingale(LiveModule):
 
     def _commit(self, state: Tensor, step: int) -> None:
         # nn.Module's own setattr would take a third of a single step's time.
-        self._buffers["state"], self.__dict__["step"] = state, step
+        self._buffers["state"] = state
+        self.__dict__["step"] = step
 
     def _update(self, p: Numbers, state: Tensor, step: int) -> MartingaleState[Any]:
-        before, config = partial(self._statistics_at, state, step), self.alarm_config
-        # The common steps of a live stream go with as few tensor calls as can be.
+        before = partial(self._statistics_at, state, step)
+        config = self.alarm_config
+        # Fast path for one p-value of one stream, where tensor calls would dominate the time.
         if state.dim() == 1:
             if isinstance(p, _FLOATS) and 0 < (value := float(p)) <= 1:
                 floats = self._run_once(value, state, step)
                 return MartingaleState(floats, value, step + 1, config, False, before)
-            if isinstance(p, Tensor) and _is_plain(p) and 0 < (value := p.item()) <= 1:
+            if isinstance(p, Tensor) and _is_cpu_float_scalar(p) and 0 < (value := p.item()) <= 1:
                 logs = from_floats(self._run_once(value, state, step))
                 return MartingaleState(logs, p.detach(), step + 1, config, True, before)
         values = check_p_values(as_tensor(p, "p"), "p", min_dims=0)
@@ -152,27 +160,31 @@ class Martingale(LiveModule):
             values = without_column(values, state.shape[:-1], 1)
         else:
             warn_of_first_column(values, "p")
-        logs, before = self._run(values, state, step), partial(self._statistics_at, state, step)
+        logs = self._run(values, state, step)
+        before = partial(self._statistics_at, state, step)
         as_tensors = isinstance(p, Tensor)
         return MartingaleTrace(logs, values, self.step, self.alarm_config, as_tensors, before)
 
     def _run_once(self, p: float, state: Tensor, step: int) -> list[float]:
-        logs, after = self._advance_once(p, state.tolist() if step else self._initial_state(), step)
+        numbers = state.tolist() if step else self._initial_state()
+        logs, after = self._advance_once(p, numbers, step)
         self._commit(from_floats(after), step + 1)
         return logs
 
     def _run(self, p_values: Tensor, state: Tensor, step: int) -> Tensor:
-        device, streams, length = p_values.device, p_values.shape[:-1], p_values.shape[-1]
+        device = p_values.device
+        streams, length = p_values.shape[:-1], p_values.shape[-1]
         if step == 0:
             state = self._first_state(streams)
         elif state.shape[:-1] != streams:
             raise ValueError(
                 f"p must have one value a step for each of the streams so far, shape "
-                f"{tuple(state.shape[:-1])}, got {tuple(streams)}. Call reset() to start others."
+                f"{tuple(state.shape[:-1])}, got {tuple(streams)}. Call reset() to change the "
+                "number of streams."
             )
         if p_values.numel() == 1 and p_values.is_cpu:
-            p, numbers = p_values.item() or _SMALLEST_P, state.reshape(-1).tolist()
-            floats, after = self._advance_once(p, numbers, step)
+            p = p_values.item() or _SMALLEST_P
+            floats, after = self._advance_once(p, state.reshape(-1).tolist(), step)
             self._commit(from_floats(after).view(state.shape), step + 1)
             return from_floats(floats).view(4, *p_values.shape)
 
@@ -196,11 +208,13 @@ class Martingale(LiveModule):
         return logs
 
     def _first_state(self, streams: torch.Size) -> Tensor:
-        initial, count = self._initial_state(), math.prod(streams)
+        initial = self._initial_state()
+        count = math.prod(streams)
         if count * len(initial) > MAX_STREAM_STATE:
             raise ValueError(
                 f"p has {count:,} streams, and {type(self).__name__} keeps {len(initial):,} "
-                f"numbers for each; the limit is {MAX_STREAM_STATE:,} in all. Use fewer of either."
+                f"numbers for each; the limit is {MAX_STREAM_STATE:,} in all. Use fewer streams, "
+                "or a martingale with a smaller state."
             )
         return from_floats(initial).expand(*streams, -1)
 
@@ -219,7 +233,8 @@ class Martingale(LiveModule):
             raise ValueError(
                 f"the state is that of {settings['martingale']}, not of {self._description()}"
             )
-        size, expected = buffers["state"].shape[-1], len(self._initial_state())
+        size = buffers["state"].shape[-1]
+        expected = len(self._initial_state())
         if settings["step"] and size != expected:
             raise ValueError(
                 f"the state holds {size} numbers a stream, and this {type(self).__name__} keeps "
@@ -227,7 +242,8 @@ class Martingale(LiveModule):
             )
         self._replace_buffers(buffers)
         self.step = settings["step"]
-        if self.alarm_config == AlarmConfig():  # or the resumed stream would never ring
+        # Without thresholds of its own, the resumed martingale would never raise an alarm.
+        if self.alarm_config == AlarmConfig():
             self.alarm_config = AlarmConfig(**settings["alarms"])
 
 
@@ -244,7 +260,8 @@ class BettingMartingale(Martingale):
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
-        # A rule's form for floats must not stand in for a subclass's own log_bets.
+        # An inherited _log_bet would bypass an overridden log_bets. So take _log_bet from the
+        # class that defines log_bets, or else use the default, which calls log_bets.
         rule = next(base for base in cls.__mro__ if "log_bets" in vars(base))
         if "_log_bet" not in vars(cls):
             own = vars(rule).get("_log_bet", vars(BettingMartingale)["_log_bet"])
@@ -276,18 +293,18 @@ class BettingMartingale(Martingale):
         return [*INITIAL_CARRY, *self.initial_memory()]
 
     def _advance(self, p_values: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        log_bets, memory = self.log_bets(p_values, state[..., _CARRIED:])
-        logs, carry = advance_statistics(log_bets, state[..., :_CARRIED], step)
+        log_bets, memory = self.log_bets(p_values, state[..., _CARRY_SIZE:])
+        logs, carry = advance_statistics(log_bets, state[..., :_CARRY_SIZE], step)
         return logs, torch.cat([carry, memory], -1)
 
     def _advance_once(self, p: float, state: list[float], step: int) -> FloatStep:
-        log_bet, memory = self._log_bet(p, state[_CARRIED:])
-        logs, carry = step_statistics(log_bet, state[:_CARRIED], step)
+        log_bet, memory = self._log_bet(p, state[_CARRY_SIZE:])
+        logs, carry = step_statistics(log_bet, state[:_CARRY_SIZE], step)
         return logs, carry + memory
 
     def _statistics(self, state: Tensor, step: int) -> Tensor:
-        return carried_statistics(state[..., :_CARRIED], step)
+        return carried_statistics(state[..., :_CARRY_SIZE], step)
 
 
-def _is_plain(p: Tensor) -> bool:
+def _is_cpu_float_scalar(p: Tensor) -> bool:
     return p.dim() == 0 and p.is_cpu and p.dtype in (torch.float32, torch.float64)

@@ -1,4 +1,4 @@
-"""What martingales and the monitor share as objects that a live stream updates."""
+"""The locking and the shape checks that martingales and the monitor share."""
 
 import threading
 from typing import Any
@@ -15,7 +15,7 @@ _MANY_ROWS = 32  # up to here, (a, b, 1) is more likely a grid of streams than c
 
 
 class LiveModule(ExactModule):
-    """Holds a lock around its updates, and is saved, copied and loaded between two of them."""
+    """A module with a lock, so that it is never saved, copied or loaded during an update."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,15 +41,19 @@ class LiveModule(ExactModule):
 
 
 def without_column(values: Tensor, streams: torch.Size | None, time_dims: int) -> Tensor:
-    """Drop a trailing dimension of one, if only that keeps ``values`` from fitting ``streams``."""
+    """Drop a trailing dimension of size 1 if ``values`` match ``streams`` only without it.
+
+    ``time_dims`` is 1 if ``values`` have a time dimension after those of the streams, else 0.
+    """
     shape = values.shape
-    if shape[-1:] != (1,) or len(shape) <= time_dims or shape[: len(shape) - time_dims] == streams:
+    n_stream_dims = len(shape) - time_dims
+    if n_stream_dims <= 0 or shape[-1] != 1 or shape[:n_stream_dims] == streams:
         return values
-    return values[..., 0] if shape[: -1 - time_dims] == streams else values
+    return values[..., 0] if shape[: n_stream_dims - 1] == streams else values
 
 
 def warn_of_first_column(values: Tensor, name: str) -> None:
-    """For a first call, in which nothing tells a column from one step of many streams."""
+    """Warn of a column in a first call, where it is read as one step of many streams."""
     shape = tuple(values.shape)
     if is_column(values) and (len(shape) == 2 or shape[-2] > _MANY_ROWS):
         warn(

@@ -17,11 +17,11 @@ from .._kernels.alarms import ALARMS, from_floats
 
 @dataclass(frozen=True)
 class AlarmConfig:
-    """The level at which each statistic rings; None switches an alarm off.
+    """The threshold at which each statistic raises an alarm; None switches an alarm off.
 
-    On an unchanged stream of sequential p-values, a Ville alarm at ``c`` ever rings with
-    probability at most ``1 / c``. CUSUM and Shiryaev-Roberts at ``c`` ring in the end, but after
-    ``c`` steps or more on average.
+    On an unchanged stream of sequential p-values, the probability that a Ville alarm at ``c`` is
+    ever raised is at most ``1 / c``. CUSUM and Shiryaev-Roberts at ``c`` raise a false alarm
+    eventually, but after ``c`` steps or more on average.
 
     Args:
         ville_threshold: For ``"ville"``, which watches the martingale.
@@ -55,7 +55,7 @@ Values = TypeVar("Values")  # float, an array or a tensor, as the p-values were
 
 
 class _Statistics(Generic[Values]):
-    # The statistics before this call, or how to get them: most results are never asked for them.
+    # The log statistics before this call. Only new alarms need them, so they may be lazy.
     _before: Callable[[], Tensor] | Tensor | None = None
 
     def __init__(
@@ -67,13 +67,18 @@ class _Statistics(Generic[Values]):
         as_tensors: bool,
         before: Callable[[], Tensor] | Tensor | None = None,
     ) -> None:
-        self._logs, self._p_values, self._as_tensors = logs, p_values, as_tensors
+        self._logs = logs
+        self._p_values = p_values
+        self._as_tensors = as_tensors
         self._before = before
         self.step = step
         self.alarm_config = config
 
     def __getstate__(self) -> Record:
-        return vars(self) | {"_before": self._before() if callable(self._before) else self._before}
+        return vars(self) | {"_before": self._logs_before()}
+
+    def _logs_before(self) -> Tensor | None:
+        return self._before() if callable(self._before) else self._before
 
     def _log(self, position: int) -> Tensor:
         return (self._logs if isinstance(self._logs, Tensor) else from_floats(self._logs))[position]
@@ -132,32 +137,34 @@ class _Statistics(Generic[Values]):
             )
         return thresholds[name]
 
-    def _rings(self, name: Alarm) -> Tensor:
+    def _is_triggered(self, name: Alarm) -> Tensor:
         threshold = self._threshold(name)
         return self._log(ALARMS.index(name)) >= threshold
 
-    def _begins(self, name: Alarm) -> Tensor:
-        rings = self._rings(name)
-        before = self._before() if callable(self._before) else self._before
-        if before is None or rings.numel() == 0:
-            return rings
-        rang = to_device(before[ALARMS.index(name)], rings.device) >= self._threshold(name)
+    def _is_new(self, name: Alarm) -> Tensor:
+        triggered = self._is_triggered(name)
+        before = self._logs_before()
+        if before is None or triggered.numel() == 0:
+            return triggered
+        previous = to_device(before[ALARMS.index(name)], triggered.device) >= self._threshold(name)
         if isinstance(self, MartingaleTrace):
-            rang = torch.cat([rang.expand(rings.shape[:-1])[..., None], rings[..., :-1]], -1)
-        return rings & ~rang
+            before_first = previous.expand(triggered.shape[:-1])[..., None]
+            previous = torch.cat([before_first, triggered[..., :-1]], -1)
+        return triggered & ~previous
 
     def alarm(self, name: Alarm) -> Values:
         """Where the statistic of the alarm ``name`` is at or above its threshold."""
-        return self._present(self._rings(name))
+        return self._present(self._is_triggered(name))
 
     def new_alarm(self, name: Alarm) -> Values:
-        """Where the alarm ``name`` rings and did not ring at the step before."""
-        return self._present(self._begins(name))
+        """Where the alarm ``name`` is triggered, and was not at the step before."""
+        return self._present(self._is_new(name))
 
     @property
     def triggered_alarms(self) -> tuple[Alarm, ...]:
-        """The alarms that ring here, in any stream. An alarm does not latch."""
-        thresholds, peaks = self.alarm_config.log_thresholds, self._logs
+        """The alarms triggered here, in any stream. One ends when its statistic falls again."""
+        thresholds = self.alarm_config.log_thresholds
+        peaks = self._logs
         if isinstance(peaks, Tensor):
             if not thresholds or peaks.numel() == 0:
                 return ()
@@ -167,7 +174,7 @@ class _Statistics(Generic[Values]):
     @property
     def new_alarms(self) -> tuple[Alarm, ...]:
         """Those of ``triggered_alarms`` that began here, in any stream."""
-        return tuple([name for name in self.triggered_alarms if self._begins(name).any()])
+        return tuple([name for name in self.triggered_alarms if self._is_new(name).any()])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(step={self.step}, triggered_alarms={self.triggered_alarms})"
@@ -197,8 +204,8 @@ class MartingaleTrace(_Statistics[Values]):
         return self._present(self._p_values)
 
     def first_alarm(self, name: Alarm) -> Values:
-        """Each stream's first index into this trace at which the alarm ``name`` rings, or -1."""
-        rings = self._rings(name)
-        padded = torch.nn.functional.pad(rings.to(torch.uint8), (0, 1), value=1)
+        """Each stream's first index in this trace at which alarm ``name`` is triggered, or -1."""
+        triggered = self._is_triggered(name)
+        padded = torch.nn.functional.pad(triggered.to(torch.uint8), (0, 1), value=1)
         first = padded.argmax(-1)
-        return self._present(first.masked_fill(first == rings.shape[-1], -1))
+        return self._present(first.masked_fill(first == triggered.shape[-1], -1))

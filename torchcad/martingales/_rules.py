@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base.checks import check_number, check_probability
 from .._base.containers import as_tensor
 from .._base.limits import MAX_BINS, MAX_EPSILONS, check_size
+from .._base.numerics import CPU
 from .._base.types import Numbers, Record
 from .._kernels import betting
 from .._kernels.alarms import Log, log_sum
@@ -18,7 +19,7 @@ from ._results import AlarmConfig
 
 
 class PowerMartingale(BettingMartingale):
-    r"""Bets :math:`\varepsilon p^{\varepsilon - 1}`: the smaller ``epsilon``, the bolder.
+    r"""Bets :math:`\varepsilon p^{\varepsilon - 1}`. A smaller ``epsilon`` stakes more on small p.
 
     Example:
         >>> martingale = PowerMartingale(0.5, AlarmConfig(ville_threshold=20))
@@ -43,7 +44,8 @@ class PowerMartingale(BettingMartingale):
 class SimpleMixtureMartingale(BettingMartingale):
     """The mean of power martingales, by default over 100 ``epsilons`` from 0.01 to 1.
 
-    A long calm moves its capital to the most timid of them, so it is slow to see a late change.
+    During a long period without change, its capital moves to the epsilons near 1, which bet the
+    least. So it is slow to detect a late change.
     """
 
     def __init__(
@@ -51,14 +53,14 @@ class SimpleMixtureMartingale(BettingMartingale):
     ) -> None:
         super().__init__(alarm_config)
         if epsilons is None:
-            epsilons = torch.linspace(0.01, 1, 100, dtype=torch.float64)
+            epsilons = torch.linspace(0.01, 1, 100, dtype=torch.float64, device=CPU)
         grid = as_tensor(epsilons, "epsilons")
         if grid.dim() != 1 or len(grid) == 0:
             raise ValueError(f"epsilons must be a non-empty list, got shape {tuple(grid.shape)}")
         check_size(len(grid), "the number of epsilons", MAX_EPSILONS)
         self.epsilons = [check_probability(x, "epsilons", allow_one=True) for x in grid.tolist()]
         rows = [betting.power_coefficients(epsilon) for epsilon in self.epsilons]
-        self._coefficients = torch.tensor(rows, dtype=torch.float64).T.contiguous()
+        self._coefficients = torch.tensor(rows, dtype=torch.float64, device=CPU).T.contiguous()
 
     def _arguments(self) -> Record:
         return {"epsilons": [round(epsilon, 12) for epsilon in self.epsilons]}
@@ -74,9 +76,10 @@ class SimpleMixtureMartingale(BettingMartingale):
 
 
 class SimpleJumperMartingale(BettingMartingale):
-    """Bets on small, on large and on uniform p-values, and re-spreads ``jump`` of it each step.
+    """Splits its capital between bets on small, on large and on uniform p-values.
 
-    It loses little while nothing happens, and sees p-values drift in either direction.
+    At each step, the share ``jump`` of the capital is redistributed evenly among the three. It
+    loses little while nothing changes, and detects a drift of the p-values in either direction.
     """
 
     def __init__(self, jump: float = 0.01, alarm_config: AlarmConfig | None = None) -> None:
@@ -100,7 +103,7 @@ class PluginMartingale(BettingMartingale):
     """Bets the histogram of all earlier p-values, so it learns any shape but forgets nothing.
 
     Args:
-        bins: The number of even bins.
+        bins: The number of bins, of equal width.
     """
 
     def __init__(self, bins: int = 10, alarm_config: AlarmConfig | None = None) -> None:
@@ -164,14 +167,17 @@ class MixtureMartingale(Martingale):
     def _advance(self, p_values: Tensor, state: Tensor, step: int) -> tuple[Tensor, Tensor]:
         members = zip(self.martingales, state.split(self._sizes, -1), strict=True)
         steps = [member.dynamics.advance(p_values, own, step) for member, own in members]
-        return self._mean([logs for logs, _ in steps]), torch.cat([own for _, own in steps], -1)
+        statistics = self._mean([logs for logs, _ in steps])
+        return statistics, torch.cat([member_state for _, member_state in steps], -1)
 
     def _advance_once(self, p: float, state: list[float], step: int) -> FloatStep:
-        statistics, after = [], list[float]()
+        statistics = []
+        after: list[float] = []
         for member, size in zip(self.martingales, self._sizes, strict=True):
-            logs, own = member.dynamics.advance_once(p, state[len(after) : len(after) + size], step)
+            start = len(after)
+            logs, member_state = member.dynamics.advance_once(p, state[start : start + size], step)
             statistics.append(logs)
-            after += own
+            after += member_state
         return [self._mean(logs) for logs in zip(*statistics, strict=True)], after
 
     def _statistics(self, state: Tensor, step: int) -> Tensor:

@@ -1,6 +1,7 @@
 """The monitor: samples in, alarms out."""
 
 import copy
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -38,11 +39,11 @@ _ONE_STREAM = torch.Size()
 
 
 class ExchangeabilityMonitor(LiveModule):
-    """Rings when a stream stops being exchangeable with the calibration data.
+    """Raises an alarm when a stream stops being exchangeable with the calibration data.
 
     Each score is ranked among the calibration scores and all earlier ones of its stream. Those
-    p-values are independent and uniform while nothing changes, so a Ville alarm at ``c`` ever
-    rings with probability at most ``1 / c``. The history takes one number a step and stream.
+    p-values are independent and uniform while nothing changes, so the probability that a Ville
+    alarm at ``c`` is ever raised is at most ``1 / c``. The history stores each step's score.
     Threads may share a monitor, and a call that fails or is interrupted changes nothing.
 
     Args:
@@ -63,11 +64,11 @@ class ExchangeabilityMonitor(LiveModule):
     """
 
     detector: ConformalDetector | ConformalLayer
-    history: Tensor  # the stream's scores end to end; filled only while a state is saved or loaded
+    history: Tensor  # all the stream's scores; filled only while a state is saved or loaded
     generator_state: Tensor
     _asked_block: Block = 1
     _stream: Stream
-    _held: tuple[Tensor, Tensor] | None = None  # a state of the martingale, and its statistics
+    _held: tuple[Tensor, Tensor] | None = None  # caches a martingale state and its statistics
 
     def __init__(
         self,
@@ -91,8 +92,8 @@ class ExchangeabilityMonitor(LiveModule):
         default = AlarmConfig(restarted_ville_threshold=100)
         self.martingale = copy.deepcopy(martingale) or SimpleJumperMartingale(alarm_config=default)
         self.seed = seed
-        self.register_buffer("history", torch.empty(0))
-        self.register_buffer("generator_state", torch.empty(0, dtype=torch.uint8))
+        self.register_buffer("history", torch.empty(0, device=CPU))
+        self.register_buffer("generator_state", torch.empty(0, dtype=torch.uint8, device=CPU))
         self._restart(None)
 
     @property
@@ -142,12 +143,14 @@ class ExchangeabilityMonitor(LiveModule):
 
     def _atomically(self, call: Callable[..., Result], *arguments: object) -> Result:
         with self._lock:
-            martingale, stream = self.martingale, self._stream
+            martingale = self.martingale
+            stream = self._stream
             state, step = martingale.state, martingale.step
             try:
                 return call(*arguments)
             except BaseException:
-                self._stream, martingale.state, martingale.step = stream, state, step
+                self._stream = stream
+                martingale.state, martingale.step = state, step
                 raise
 
     def _layer(self) -> ConformalLayer:
@@ -167,15 +170,18 @@ class ExchangeabilityMonitor(LiveModule):
         return build_reference(calibration, self._asked_block, is_in_sequence)
 
     def _restart(self, known: Reference | None) -> None:
-        reference, generator = self._reference(known), seeded(SeedSequence(self.seed).seed("ties"))
+        reference = self._reference(known)
+        generator = seeded(SeedSequence(self.seed).seed("ties"))
         self._stream = Stream(reference, History(Draws(generator.get_state())))
         self.martingale.reset()
 
     def _current(self) -> Stream:
-        stream, calibration = self._stream, self._layer().calibration
+        """The stream, with a reference that follows the layer if that was moved or loaded."""
+        stream = self._stream
+        calibration = self._layer().calibration
         if stream.reference.source is calibration.scores:
             return stream
-        return stream._replace(reference=stream.reference.following(calibration))
+        return stream._replace(reference=stream.reference.rebound_to(calibration))
 
     def _take_one(self, scores: Tensor, target: Target) -> MartingaleState[Any]:
         stream = self._current()
@@ -183,12 +189,12 @@ class ExchangeabilityMonitor(LiveModule):
         if stream.reference.block > 1:
             return self._add_to_block(stream, scores, target)
         p_values = self._rank(stream, stream.checked(scores))[..., 0]
-        return self.martingale.update(_placed(p_values, target))
+        return self.martingale.update(_to_target(p_values, target))
 
     def _take_number(
         self, score: float, dtype: torch.dtype, target: Target
     ) -> MartingaleState[Any]:
-        """The common step of a live stream, with as few tensor calls as can be."""
+        """Fast path for one score of one stream, where tensor calls would dominate the time."""
         reference, history, _ = self._current()
         if reference.block > 1 or history.streams or reference.source.dim() > 1:
             return self._take_one(torch.tensor(score, dtype=dtype, device=CPU), target)
@@ -196,23 +202,26 @@ class ExchangeabilityMonitor(LiveModule):
         self.__dict__["_stream"] = Stream(reference, history)  # nn.Module's own setattr is slow
         if target is None:
             return self.martingale.update(p)
-        return self.martingale.update(
-            to_device(torch.scalar_tensor(p, dtype=torch.float64), target)
-        )
+        p_value = torch.scalar_tensor(p, dtype=torch.float64, device=CPU)
+        return self.martingale.update(to_device(p_value, target))
 
     def _add_to_block(self, stream: Stream, scores: Tensor, target: Target) -> MartingaleState[Any]:
-        martingale, block, device = self.martingale, stream.reference.block, target or CPU
+        martingale = self.martingale
+        block = stream.reference.block
+        device = target or CPU
         if martingale.step and stream.open_block is not None and stream.waiting + 1 < block:
-            self._rank(stream, stream.checked(scores))  # most samples change no result
+            # The block is still incomplete: store the score, and repeat the last step's results.
+            self._rank(stream, stream.checked(scores))
             if self._held is None or self._held[0] is not martingale.state:
                 self._held = martingale.state, martingale.log_statistics()
             logs = before = to_device(self._held[1], device).clone()
             p_values = to_device(stream.open_block.last_p_value, device)
             step = martingale.step * block + stream.waiting + 1
         else:
-            logs, p_values, step, before = self._by_sample(stream, scores, target)
+            logs, p_values, step, before = self._results_per_sample(stream, scores, target)
             logs = logs[..., 0]
-        config, as_tensors = martingale.alarm_config, target is not None
+        config = martingale.alarm_config
+        as_tensors = target is not None
         return MartingaleState(logs, p_values[..., 0].clone(), step, config, as_tensors, before)
 
     def _take_many(self, scores: Tensor, target: Target) -> MartingaleTrace[Any]:
@@ -221,27 +230,33 @@ class ExchangeabilityMonitor(LiveModule):
             scores = without_column(scores, stream.shape, 1)
         elif stream.reference.source.dim() == 1:
             warn_of_first_column(scores, "samples")
-        # The martingale would take a first single step of several streams for a column.
+        # Not for a first call with one step, which the martingale would warn about as a column.
         if stream.reference.block == 1 and (scores.shape[-1] != 1 or stream.shape is not None):
             p_values = self._rank(stream, stream.checked(scores))
-            return self.martingale.update_many(_placed(p_values, target))
-        logs, p_values, step, before = self._by_sample(stream, scores, target)
-        config, as_tensors = self.martingale.alarm_config, target is not None
+            return self.martingale.update_many(_to_target(p_values, target))
+        logs, p_values, step, before = self._results_per_sample(stream, scores, target)
+        config = self.martingale.alarm_config
+        as_tensors = target is not None
         return MartingaleTrace(logs, p_values, step, config, as_tensors, before)
 
     def _rank(self, stream: Stream, scores: Tensor) -> Tensor:
-        p_values, self.__dict__["_stream"] = stream.rank(scores)
+        """Add ``scores`` to the stream, and return the p-values of the blocks they complete."""
+        p_values, stream = stream.rank(scores)
+        self.__dict__["_stream"] = stream
         return p_values
 
-    def _by_sample(
+    def _results_per_sample(
         self, stream: Stream, scores: Tensor, target: Target
     ) -> tuple[Tensor, Tensor, int, Tensor]:
         """Step on the blocks that ``scores`` complete; each sample gets the latest step's results.
 
         Returns the log statistics, the p-values, the samples so far and the statistics before.
         """
-        scores, device, martingale = stream.checked(scores), target or CPU, self.martingale
-        streams, length, block = scores.shape[:-1], scores.shape[-1], stream.reference.block
+        scores = stream.checked(scores)
+        streams, length = scores.shape[:-1], scores.shape[-1]
+        device = target or CPU
+        martingale = self.martingale
+        block = stream.reference.block
         before = to_device(martingale.log_statistics(), device)
         if martingale.step == 0:
             before = before.view(4, *[1] * len(streams)).expand(4, *streams)
@@ -249,10 +264,12 @@ class ExchangeabilityMonitor(LiveModule):
             p_values = torch.ones(*streams, 1, dtype=widest_float(device), device=device)
         else:
             p_values = to_device(stream.open_block.last_p_value, device)
-        logs, new = before[..., None], to_device(self._rank(stream, scores), device)
-        if new.numel():
-            logs = torch.cat([logs, _bet(martingale, new)], -1)
-            p_values = torch.cat([p_values, new], -1)
+        logs = before[..., None]
+        new_p_values = to_device(self._rank(stream, scores), device)
+        if new_p_values.numel():
+            logs = torch.cat([logs, _bet(martingale, new_p_values)], -1)
+            p_values = torch.cat([p_values, new_p_values], -1)
+        # Each sample's index into those results, where 0 is the last step before this call.
         first = stream.waiting + 1
         latest = torch.arange(first, first + length, device=device) // block
         latest = latest.clamp_(max=p_values.shape[-1] - 1)
@@ -269,15 +286,17 @@ class ExchangeabilityMonitor(LiveModule):
             destination[prefix + "history"] = torch.cat(parts, -1)
 
     def _load_from_state_dict(self, state_dict: Record, prefix: str, *args: Any) -> None:
-        # A trial load first, so that a martingale's refusal cannot leave the history replaced.
-        own = {
+        # Load into a copy first, so that the history is not replaced if the martingale then fails.
+        martingale_state = {
             key.removeprefix(prefix + "martingale."): value
             for key, value in state_dict.items()
             if key.startswith(prefix + "martingale.")
         }
-        lacks = copy.deepcopy(self.martingale).load_state_dict(own, strict=False).missing_keys
-        has = [prefix + name in state_dict for name in (*self._buffers, "settings")]
-        if (own or any(has)) and (lacks or not all(has)):
+        trial = copy.deepcopy(self.martingale).load_state_dict(martingale_state, strict=False)
+        has_own_keys = [prefix + name in state_dict for name in (*self._buffers, "settings")]
+        is_present = bool(martingale_state) or any(has_own_keys)
+        is_complete = not trial.missing_keys and all(has_own_keys)
+        if is_present and not is_complete:
             raise ValueError("the state holds only a part of a monitor: load a whole state_dict()")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
@@ -293,7 +312,8 @@ class ExchangeabilityMonitor(LiveModule):
 
     def __setstate__(self, state: Record) -> None:
         if "_stream" not in state:  # a pickle of release 0.1
-            scores, draws = state.pop("_calibration"), Draws(state.pop("_generator").get_state())
+            scores = state.pop("_calibration")
+            draws = Draws(state.pop("_generator").get_state())
             reference = Reference(scores, state.pop("_identity"), Run(scores))
             state["_stream"] = Stream(reference, History(draws).with_runs(state.pop("_runs")))
         super().__setstate__(state)
@@ -309,15 +329,17 @@ def _plain_score(sample: object) -> tuple[float, torch.dtype] | None:
         value, dtype = sample.item(), sample.dtype
     else:
         return None
-    return (value, comparable_dtype(dtype)) if dtype.is_floating_point and value == value else None
+    if not dtype.is_floating_point or math.isnan(value):
+        return None
+    return value, comparable_dtype(dtype)
 
 
 def _target(given: object) -> Target:
     return given.device if isinstance(given, Tensor) else None
 
 
-def _placed(p_values: Tensor, target: Target) -> Numbers:
-    """Tensors for a device, and otherwise the plain values for which a martingale gives floats."""
+def _to_target(p_values: Tensor, target: Target) -> Numbers:
+    """Move ``p_values`` to ``target``, or without one convert them to an array or a float."""
     if target is not None:
         return to_device(p_values, target)
     return p_values.cpu().numpy() if p_values.dim() else p_values.item()
@@ -327,5 +349,10 @@ def _bet(martingale: Martingale, p_values: Tensor) -> Tensor:
     """Take the steps, and return their log statistics, shape ``(4, *streams, T)``."""
     is_single = p_values.shape[-1] == 1
     steps = martingale.update(p_values[..., 0]) if is_single else martingale.update_many(p_values)
-    logs = steps.log_martingale, steps.log_restarted_martingale, steps.log_cusum
-    return torch.stack([*logs, steps.log_shiryaev_roberts]).view(4, *p_values.shape)
+    logs = [
+        steps.log_martingale,
+        steps.log_restarted_martingale,
+        steps.log_cusum,
+        steps.log_shiryaev_roberts,
+    ]
+    return torch.stack(logs).view(4, *p_values.shape)

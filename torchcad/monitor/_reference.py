@@ -15,23 +15,26 @@ from ..layer import Calibration
 
 Block = int | Literal["auto"]
 
-_FEWEST_BLOCKS = 4
-_FEWEST_SCORES = 100  # to judge their dependence by
-_STRETCH = "Fit with Split(shuffle=False, gap=...), or calibrate on one unbroken stretch"
+_MIN_BLOCKS = 4  # block="auto" leaves at least this many in the calibration
+_MIN_SCORES = 100  # fewer say too little about their autocorrelation
+# The calibration size that the warning recommends, in blocks and in scores.
+_ADVISED_BLOCKS = 20
+_ADVISED_SCORES = 1000
+_ORDER_HINT = "Fit with Split(shuffle=False, gap=...), or calibrate on one unbroken stretch"
 
 
 class Reference(NamedTuple):
-    source: Tensor  # the layer's own sorted scores, by which a new calibration is noticed
+    source: Tensor  # the layer's sorted scores; a different tensor there signals a recalibration
     identity: int
     run: Run
     block: int = 1
 
     @property
     def blocks_identity(self) -> int:
-        """Tells apart two orders of the same calibration scores."""
+        """A checksum of the block means, which depends on the order of the calibration scores."""
         return checksum([self.run.scores])
 
-    def following(self, calibration: Calibration) -> Reference:
+    def rebound_to(self, calibration: Calibration) -> Reference:
         """The same reference, after the layer was moved or loaded."""
         if calibration.identity != self.identity:
             raise RuntimeError(
@@ -44,18 +47,22 @@ class Reference(NamedTuple):
 
 
 def build_reference(calibration: Calibration, block: Block, is_in_sequence: bool) -> Reference:
-    """``is_in_sequence`` is False if the calibration rows were drawn from here and there."""
-    series, n = calibration.unsorted_scores, calibration.size
-    is_timed = series is not None and not is_sorted(series)
+    """Choose the block length, and warn if the scores or their block means are autocorrelated.
+
+    ``is_in_sequence`` is False if the calibration rows are not consecutive, as after shuffling.
+    """
+    series = calibration.unsorted_scores
+    n = calibration.size
+    is_in_time_order = series is not None and not is_sorted(series)
     if block == 1:
-        if series is not None and is_timed and Dependence(series).is_plain():
-            cure = "Pass" if is_in_sequence else f"{_STRETCH}, and pass"
+        if series is not None and is_in_time_order and Dependence(series).is_strong():
+            advice = "Pass" if is_in_sequence else f"{_ORDER_HINT}, and pass"
             warn(
                 "the calibration scores depend on their neighbours, as those of overlapping "
-                f"windows do, so the monitor will ring on unchanged streams. {cure} block='auto'."
+                f"windows do, so the monitor will raise false alarms. {advice} block='auto'."
             )
         return Reference(calibration.scores, calibration.identity, Run(calibration.scores))
-    if series is None or not is_timed:
+    if series is None or not is_in_time_order:
         cause = "were stored without their order" if series is None else "are sorted"
         raise ValueError(
             f"block={block!r} needs the calibration scores in time order, but they {cause}. "
@@ -68,24 +75,25 @@ def build_reference(calibration: Calibration, block: Block, is_in_sequence: bool
     if not is_in_sequence:
         warn(
             f"block={block!r} has no guarantee after a shuffled split, whose calibration rows are "
-            f"further apart than those of a stream. {_STRETCH}."
+            f"further apart than those of a stream. {_ORDER_HINT}."
         )
-    elif block != "auto" and Dependence(means).is_plain():
+    elif block != "auto" and Dependence(means).is_strong():
         warn(
             f"blocks of {length:,} calibration scores still depend on their neighbours, so the "
-            "monitor will ring on unchanged streams. Pass a longer block, or block='auto'."
+            "monitor will raise false alarms. Pass a longer block, or block='auto'."
         )
     run = Run(calibration.scores if length == 1 else means.sort(dim=-1).values)
     return Reference(calibration.scores, calibration.identity, run, length)
 
 
 def _chosen_length(series: Tensor) -> int:
-    n, wanted = series.shape[-1], Dependence(series).block_length()
-    longest = max(n // _FEWEST_BLOCKS, 1)
-    if wanted > longest or n < _FEWEST_SCORES:
+    n = series.shape[-1]
+    wanted = Dependence(series).block_length()
+    longest = max(n // _MIN_BLOCKS, 1)
+    if wanted > longest or n < _MIN_SCORES:
         warn(
             f"{n:,} calibration scores are too few for block='auto': their dependence may last "
-            "longer than they can show, and then the monitor rings on unchanged streams. "
-            f"Calibrate on {max(20 * wanted, 1000):,} or more."
+            "longer than they can show, and then the monitor raises false alarms. "
+            f"Calibrate on {max(_ADVISED_BLOCKS * wanted, _ADVISED_SCORES):,} or more."
         )
     return min(wanted, longest)
