@@ -12,6 +12,12 @@ from .._base.module import decode_json, encode_json, place
 from .._base.numerics import CPU
 from .._base.types import Record
 
+# A rank sends its dtype to the others as an index into this tuple.
+_DTYPES = (
+    *(torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
+    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+)
+
 
 def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
@@ -25,8 +31,8 @@ def member_ranks(group: dist.ProcessGroup | None) -> list[int]:
     return dist.get_process_group_ranks(group or dist.group.WORLD) if is_distributed() else [0]
 
 
-def _carriers(group: dist.ProcessGroup | None) -> list[str]:
-    """The types of device whose tensors the group's backends take, as in "cpu:gloo,cuda:nccl"."""
+def _supported_device_types(group: dist.ProcessGroup | None) -> list[str]:
+    """The device types that the group supports, from a string such as "cpu:gloo,cuda:nccl"."""
     return [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
 
 
@@ -35,13 +41,13 @@ def _default_device(near: torch.device, group: dist.ProcessGroup | None) -> torc
 
     NCCL takes no CPU tensor: a rank that sent one would fail alone, and leave the others waiting.
     """
-    carriers = _carriers(group)
-    if "cpu" in carriers:
+    device_types = _supported_device_types(group)
+    if "cpu" in device_types:
         return CPU
-    if near.type == carriers[0]:
+    if near.type == device_types[0]:
         return near
     bound = getattr(group or dist.group.WORLD, "bound_device_id", None)
-    return bound or torch.device(carriers[0])  # without an index: the current one
+    return bound or torch.device(device_types[0])  # without an index: the current one
 
 
 def _gather_equal(values: Tensor, group: dist.ProcessGroup | None) -> list[Tensor]:
@@ -50,15 +56,16 @@ def _gather_equal(values: Tensor, group: dist.ProcessGroup | None) -> list[Tenso
     return parts
 
 
-def _announce(
+def _exchange_metadata(
     values: Tensor, group: dist.ProcessGroup | None
 ) -> tuple[list[tuple[int, torch.dtype]], torch.device]:
     """Every rank's length and dtype, and the device on which all of them send ``values``."""
     default = _default_device(values.device, group)
-    can_stay = values.device.type != "cpu" and values.device.type in _carriers(group)
-    own = torch.tensor([len(values), _DTYPES.index(values.dtype), can_stay], device=default)
+    device_type = values.device.type
+    is_sendable = device_type != "cpu" and device_type in _supported_device_types(group)
+    own = torch.tensor([len(values), _DTYPES.index(values.dtype), is_sendable], device=default)
     rows = torch.stack(_gather_equal(own, group)).tolist()
-    device = values.device if all(stays for *_, stays in rows) else default
+    device = values.device if all(sendable for *_, sendable in rows) else default
     return [(size, _DTYPES[code]) for size, code, _ in rows], device
 
 
@@ -66,13 +73,13 @@ def all_sum(values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
     """The sum of every rank's flat ``values``, on their device."""
     if not is_distributed():
         return values.clone()
-    total = values.to(_announce(values, group)[1], copy=True)
+    total = values.to(_exchange_metadata(values, group)[1], copy=True)
     dist.all_reduce(total, group=group)
     return total.to(values.device)
 
 
-def first_ranks(values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
-    """Rank 0's flat ``values``, bit for bit: adding zeros rounds nothing."""
+def broadcast_from_first(values: Tensor, group: dist.ProcessGroup | None) -> Tensor:
+    """Rank 0's flat ``values`` on every rank. The others add zeros, so the sum is exact."""
     return all_sum(values if own_rank(group) == 0 else torch.zeros_like(values), group)
 
 
@@ -80,8 +87,8 @@ def gather_shards(values: Tensor, group: dist.ProcessGroup | None) -> list[Tenso
     """Every rank's flat ``values``, of any lengths, in one dtype that rounds none of them."""
     if not is_distributed():
         return [values]
-    shards, device = _announce(values, group)
-    # An empty shard's dtype is often a default, so it has no say.
+    shards, device = _exchange_metadata(values, group)
+    # An empty shard's dtype is often a default, so it is ignored.
     used = [dtype for size, dtype in shards if size] or [shards[0][1]]
     dtype = reduce(torch.promote_types, used)
     if dtype.is_floating_point and not all(kind.is_floating_point for kind in used):
@@ -93,12 +100,6 @@ def gather_shards(values: Tensor, group: dist.ProcessGroup | None) -> list[Tenso
         place(part.view(dtype)[:size], values.device)
         for part, (size, _) in zip(parts, shards, strict=True)
     ]
-
-
-_DTYPES = (
-    *(torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
-    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
-)
 
 
 class Agreement:
@@ -113,7 +114,8 @@ class Agreement:
 @contextmanager
 def agreement(device: torch.device, group: dist.ProcessGroup | None) -> Iterator[Agreement]:
     """Run one rank's checks so that a failure raises on all ranks and none is left waiting."""
-    report, failure = Agreement(), None
+    report = Agreement()
+    failure = None
     try:
         yield report
     except Exception as error:

@@ -72,10 +72,9 @@ class RankHistogram(ExactModule):
         if not isinstance(other, RankHistogram) or other is self:
             raise TypeError("other must be another RankHistogram")
         self._check_calibration(other._calibration)
-        self._reduced_over = self._same_ranks(other._reduced_over)
-        self.reduced_counts = self.reduced_counts + other.reduced_counts.to(
-            self.reduced_counts.device
-        )
+        self._reduced_over = self._check_process_ranks(other._reduced_over)
+        other_reduced = other.reduced_counts.to(self.reduced_counts.device)
+        self.reduced_counts = self.reduced_counts + other_reduced
         return self._add(other.local_counts)
 
     def all_reduce(self, group: dist.ProcessGroup | None = None) -> RankHistogram:
@@ -86,7 +85,7 @@ class RankHistogram(ExactModule):
         """
         with agreement(self.local_counts.device, group) as report:
             report.same["the calibration"] = self._calibration
-            ranks = self._same_ranks(member_ranks(group))
+            ranks = self._check_process_ranks(member_ranks(group))
         self._reduced_over = ranks
         self.reduced_counts = self.reduced_counts + all_sum(self.local_counts, group)
         self.local_counts = torch.zeros_like(self.local_counts)
@@ -94,12 +93,14 @@ class RankHistogram(ExactModule):
 
     def threshold(self, alpha: float) -> Tensor:
         """The value that a counted score exceeds exactly when BH over all of them selects it."""
-        return rank_threshold(self._ordered, self._last_rank(alpha))
+        return rank_threshold(self._ordered, self._last_selected_rank(alpha))
 
     @rowwise
     def select(self, scores: object, alpha: float) -> object:
         """``scores > threshold(alpha)``, exact in any dtype, for scores that were counted."""
-        return like(flag_up_to(self._ordered, self._read(scores), self._last_rank(alpha)), scores)
+        return like(
+            flag_up_to(self._ordered, self._read(scores), self._last_selected_rank(alpha)), scores
+        )
 
     def _read(self, scores: object) -> Tensor:
         if self._layer.calibration_scores is not self._ordered:
@@ -111,7 +112,7 @@ class RankHistogram(ExactModule):
         self.local_counts = self.local_counts + counts.to(self.local_counts.device)
         return self
 
-    def _last_rank(self, alpha: float) -> Tensor:
+    def _last_selected_rank(self, alpha: float) -> Tensor:
         level = with_slack(check_probability(alpha, "alpha"))
         counts, m = self.counts, self.total
         rank = last_selected_rank(counts, self._table, level, m)
@@ -119,7 +120,8 @@ class RankHistogram(ExactModule):
             self._layer.calibration.warn_of_floor(n_extreme, float(self._table[0]), m, level)
         return rank
 
-    def _same_ranks(self, ranks: list[int] | None) -> list[int] | None:
+    def _check_process_ranks(self, ranks: list[int] | None) -> list[int] | None:
+        """The processes that the counts are reduced over, which must not change once known."""
         if ranks and self._reduced_over and ranks != self._reduced_over:
             raise ValueError(
                 f"the counts were reduced over ranks {self._reduced_over}, and reducing over "

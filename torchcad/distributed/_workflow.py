@@ -16,19 +16,19 @@ from .._kernels.wcs import wcs_among, wcs_candidates
 from ..layer import Calibration, ConformalLayer
 from ..layer._batch import Procedure, read_batch
 from ..scoring import is_conformal, is_randomized
-from ._collectives import agreement, first_ranks, gather_shards, is_distributed, own_rank
+from ._collectives import agreement, broadcast_from_first, gather_shards, is_distributed, own_rank
 from ._histogram import RankHistogram
 
 
 def _device_of(scores: object, layer: ConformalLayer) -> torch.device:
-    """Where this rank works. A list, an array or an empty CPU tensor says nothing about that."""
+    """The scores' device, or the layer's if they are a list, an array or an empty CPU tensor."""
     if isinstance(scores, Tensor) and (scores.numel() or not scores.is_cpu):
         return scores.device
     return layer.calibration_scores.device
 
 
 def _read_shard(values: Numbers, name: str = "local_scores") -> Tensor:
-    """One rank's samples. A column can only be those, since there are no rows of problems here."""
+    """One rank's values, flat. A column is accepted, since it cannot mean a batch of problems."""
     shard = check_scores(as_tensor(values, name), name, validate=name == "local_scores")
     if shard.dim() == 2 and shard.shape[1] == 1:
         return shard[:, 0]
@@ -38,7 +38,7 @@ def _read_shard(values: Numbers, name: str = "local_scores") -> Tensor:
 
 
 def _identity(calibration: Calibration) -> int:
-    """Equal on ranks that were calibrated alike. CUDA's float cumsum may differ between them."""
+    """A checksum of the calibration, without the weights' cumsum: CUDA's can differ by rank."""
     if calibration.weights is None:
         return calibration.identity
     return checksum([calibration.scores, calibration.weights])
@@ -62,7 +62,8 @@ def calibrate(
         group: The process group; the default one if None.
         generator: The source of the ``"mc"`` band's draws. Rank 0's decides.
     """
-    generator, device = generator or layer.generator, _device_of(local_scores, layer)
+    generator = generator or layer.generator
+    device = _device_of(local_scores, layer)
     with agreement(device, group) as report:
         scores = _read_shard(local_scores)
         if weights is not None:
@@ -76,9 +77,8 @@ def calibrate(
         generator = seeded(report.everyone[0]["seed"])
     if weights is not None:
         weights = torch.cat(gather_shards(place(as_tensor(weights, "weights"), device), group))
-    return layer.calibrate(
-        torch.cat(gather_shards(place(scores, device), group)), weights=weights, generator=generator
-    )
+    all_scores = torch.cat(gather_shards(place(scores, device), group))
+    return layer.calibrate(all_scores, weights=weights, generator=generator)
 
 
 def select(
@@ -110,7 +110,8 @@ def select(
         >>> select(layer, torch.tensor([5.0, 200.0]), alpha=0.1)
         tensor([False,  True])
     """
-    generator, weighted = generator or layer.generator, weights is not None
+    generator = generator or layer.generator
+    weighted = weights is not None
     device = _device_of(local_scores, layer)
     with agreement(device, group) as report:
         calibration, estimation = layer.calibration, layer.estimation
@@ -124,7 +125,8 @@ def select(
         calibration.require_flat("distributed.select")
         if weights is not None:
             weights = _read_shard(aligned(weights, local_scores, "weights"), "weights")
-        shard, shape = _read_shard(local_scores), as_tensor(local_scores, "local_scores").shape
+        shard = _read_shard(local_scores)
+        shape = as_tensor(local_scores, "local_scores").shape
         _, scores, own_weights, *_ = read_batch(calibration, shard, weights)
         report.same["the calibration"] = _identity(calibration)
         report.same |= {"alpha": level, "pruning": pruning}
@@ -139,8 +141,9 @@ def select(
 
     if "seed" in report.own:
         generator = seeded(report.everyone[0]["seed"])
-    # Every rank repeats the same decision, so all must start from the same bits.
-    tail_weights = tail_weights._replace(tail=first_ranks(place(tail_weights.tail, device), group))
+    # Every rank repeats the same decision, so all need bitwise identical weights.
+    shared_tail = broadcast_from_first(place(tail_weights.tail, device), group)
+    tail_weights = tail_weights._replace(tail=shared_tail)
     selected = wcs_candidates(ordered, tail_weights, scores, level)
     index = selected.nonzero().squeeze(-1)
     shards = gather_shards(place(scores[index], device), group)

@@ -6,7 +6,7 @@ try:
 except ImportError as error:
     raise ImportError("torchcad.plots needs matplotlib: pip install matplotlib") from error
 
-POINTS = 2000  # the most that a curve is drawn with
+POINTS = 2000  # longer curves are thinned to this many points
 
 
 def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._base.checks import check_p_values, check_probability
 from .._base.containers import as_tensor, to_numpy
-from .._base.numerics import rounding_allowance, with_slack
+from .._base.numerics import CPU, rounding_allowance, with_slack
 from .._base.types import Numbers
 from ._axes import Axes, labelled_axes
 
@@ -35,7 +35,8 @@ def plot_map(
         ax: Where to draw.
     """
     level = with_slack(check_probability(alpha, "alpha"))
-    picture, values = _picture(image), check_p_values(_one_map(p_values, "p_values"))
+    picture = _picture(image)
+    values = check_p_values(_one_map(p_values, "p_values"))
     flagged = values <= level * rounding_allowance(values.dtype)
     if mask is not None:
         flagged = _one_map(mask, "mask") != 0
@@ -53,8 +54,8 @@ def plot_map(
     ax = labelled_axes(ax, f"{int(flagged.sum()):,} pixels flagged", "")
     ax.imshow(to_numpy(picture), cmap="gray", extent=extent, origin="upper")
     # Ordinary pixels stay clear, so that the image shows through.
-    colors = colormaps["autumn"](torch.linspace(0, 1, 256).numpy())
-    colors[:, 3] = torch.linspace(0.7, 0, 256).numpy()
+    colors = colormaps["autumn"](torch.linspace(0, 1, 256, device=CPU).numpy())
+    colors[:, 3] = torch.linspace(0.7, 0, 256, device=CPU).numpy()
     overlay = ax.imshow(
         shown, ListedColormap(colors), scale, extent=extent, origin="upper", interpolation="nearest"
     )
@@ -88,7 +89,8 @@ def _picture(image: Numbers) -> Tensor:
         )
     if values.dtype == torch.uint8:
         return values
-    low, high = (values := values.float().nan_to_num(0, 0, 0)).aminmax()
+    values = values.float().nan_to_num(0, 0, 0)
+    low, high = values.aminmax()
     is_in_range = low >= 0 and high <= 1
     return values if is_in_range else (values - low) / (high - low).clamp(min=1e-30)
 
@@ -96,8 +98,11 @@ def _picture(image: Numbers) -> Tensor:
 def _outline(mask: Tensor, height: int, width: int) -> list[list[list[float]]]:
     """The pixel edges between a mask and the rest, as segments in the image's coordinates."""
     padded = torch.nn.functional.pad(mask.to(torch.int8), (1, 1, 1, 1))
-    across, down = padded[:, 1:-1].diff(dim=0).nonzero(), padded[1:-1].diff(dim=1).nonzero()
-    starts = torch.cat([across, down])
-    ends = torch.cat([across + torch.tensor([0, 1]), down + torch.tensor([1, 0])])
-    pixel = torch.tensor([width / mask.shape[1], height / mask.shape[0]])
+    horizontal = padded[:, 1:-1].diff(dim=0).nonzero()
+    vertical = padded[1:-1].diff(dim=1).nonzero()
+    one_right = torch.tensor([0, 1], device=CPU)
+    one_down = torch.tensor([1, 0], device=CPU)
+    starts = torch.cat([horizontal, vertical])
+    ends = torch.cat([horizontal + one_right, vertical + one_down])
+    pixel = torch.tensor([width / mask.shape[1], height / mask.shape[0]], device=CPU)
     return (torch.stack([starts, ends], 1).flip(-1) * pixel).tolist()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._base.checks import check_integer, check_p_values
 from .._base.containers import as_tensor, to_numpy
-from .._base.numerics import widest_float
+from .._base.numerics import CPU, widest_float
 from .._base.types import Array
 from .._kernels.blocks import histogram
 from ..certificates import FDPCertificate
@@ -31,9 +31,25 @@ def _p_values(source: object) -> Tensor:
 
 
 def _shares(values: Tensor, low: float, high: float, bins: int) -> Array:
-    """The share of ``values`` in even bins that are closed on the right. The end bins are open."""
+    """The share of ``values`` in equal bins, closed on the right. The end bins are unbounded."""
     index = ((values - low) * (bins / (high - low)) - 1e-9).clamp_(0, bins - 1)
     return to_numpy(histogram(index, bins)) / len(values)
+
+
+def _score_range(samples: list[Tensor], selected: Tensor) -> tuple[float, float]:
+    """The range to draw: all but the extremes of each sample, and the lowest selected score."""
+    thinned = [values[:: max(len(values) // 10**5, 1)].cpu() for values in samples]
+    included = []
+    for values in thinned:
+        ordered = values[values.isfinite()].sort().values
+        if len(ordered):
+            # One far outlier would squeeze everything else into a single bin.
+            n_trimmed = len(ordered) // 500
+            included.append(ordered[[n_trimmed, -1 - n_trimmed]])
+    if len(selected):
+        included.append(selected.min()[None].cpu())
+    low, high = torch.cat(included or thinned).nan_to_num(0, 0, 0).aminmax()
+    return float(low), float(high)
 
 
 def plot_scores(result: ConformalResult[object], *, bins: int = 60, ax: Axes | None = None) -> Axes:
@@ -49,18 +65,13 @@ def plot_scores(result: ConformalResult[object], *, bins: int = 60, ax: Axes | N
         "test": _flat(result.scores, "scores"),
     }
     selected = samples["test"][as_tensor(result.selected, "selected")]
-    # One far outlier would squeeze everything else into a single bin, so the ends are trimmed.
-    thinned = [values[:: max(len(values) // 10**5, 1)].cpu() for values in samples.values()]
-    ordered = [part[part.isfinite()].sort().values for part in thinned]
-    ends = [part[[len(part) // 500, -1 - len(part) // 500]] for part in ordered if len(part)]
-    marks = torch.cat([*ends, selected.min()[None].cpu()] if len(selected) else ends or thinned)
-    low, high = (float(end) for end in marks.nan_to_num(0, 0, 0).aminmax())
+    low, high = _score_range(list(samples.values()), selected)
     is_log = low > 0 and high > 50 * low
     if is_log:
         samples = {name: values.clamp(min=low).log() for name, values in samples.items()}
         low, high = math.log(low), math.log(high)
     high = high if high > low else low + max(abs(low), 1)
-    edges = torch.linspace(low, high, bins + 1, dtype=torch.float64)
+    edges = torch.linspace(low, high, bins + 1, dtype=torch.float64, device=CPU)
 
     ax = labelled_axes(ax, "anomaly score", "share of points")
     for name, values in samples.items():
@@ -83,7 +94,8 @@ def plot_p_values(p_values: object, *, bins: int = 20, ax: Axes | None = None) -
     """
     density = _shares(_p_values(p_values), 0, 1, check_integer(bins, "bins")) * bins
     ax = labelled_axes(ax, "p-value", "density")
-    ax.stairs(density, torch.linspace(0, 1, bins + 1), fill=True, alpha=0.7, label="test")
+    edges = torch.linspace(0, 1, bins + 1, device=CPU)
+    ax.stairs(density, edges, fill=True, alpha=0.7, label="test")
     ax.axhline(1, color="black", linestyle="--", label="uniform")
     ax.legend()
     return ax
@@ -101,9 +113,11 @@ def plot_bh(p_values: object, alpha: float | None = None, *, ax: Axes | None = N
         selected = p_values.selected
     else:
         selected = bh(values, alpha)
-    m, n_selected = len(values), int(selected.sum())
-    ranks = torch.logspace(0, math.log10(m), POINTS, dtype=torch.float64).round().long()
-    ranks = torch.cat([ranks, torch.tensor([n_selected, n_selected + 1])]).clamp(1, m).unique()
+    m = len(values)
+    n_selected = int(selected.sum())
+    ranks = torch.logspace(0, math.log10(m), POINTS, dtype=torch.float64, device=CPU).round().long()
+    around_cutoff = torch.tensor([n_selected, n_selected + 1], device=CPU)
+    ranks = torch.cat([ranks, around_cutoff]).clamp(1, m).unique()
     ordered = to_numpy(values).copy()
     ordered.sort()  # several times faster than torch's on a CPU
 
@@ -123,9 +137,8 @@ def plot_fdp_bound(certificate: FDPCertificate, *, ax: Axes | None = None) -> Ax
         certificate: From ``fdp_bounds``.
     """
     size = len(certificate.cutoffs)
-    index = (
-        torch.logspace(0, math.log10(size), POINTS).round().long().clamp(max=size) - 1
-    ).unique()
+    ranks = torch.logspace(0, math.log10(size), POINTS, device=CPU).round().long()
+    index = (ranks.clamp(max=size) - 1).unique()
     ax = labelled_axes(ax, "p-value cutoff", "false discovery proportion")
     label = f"{certificate.confidence:.0%} bound, at all cutoffs at once"
     cutoffs, bounds = (to_numpy(x[index]) for x in (certificate.cutoffs, certificate.bounds))

@@ -21,23 +21,31 @@ _STATISTICS = ("martingale", "restarted martingale", "CUSUM", "Shiryaev-Roberts"
 def plot_martingale(
     trace: MartingaleTrace[object], *, stream: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """One stream's statistics that have an alarm, with thresholds and first alarms; else all.
+    """One stream's statistics, with their thresholds and first alarms.
+
+    Only the statistics that have a threshold are drawn, or all four if none has one.
 
     Args:
         trace: From ``update_many``.
         stream: Which one, if there are several.
     """
-    paths = (trace.log_martingale, trace.log_restarted_martingale, trace.log_cusum)
-    logs = torch.stack([as_tensor(x, "trace") for x in (*paths, trace.log_shiryaev_roberts)])
-    length, thresholds = logs.shape[-1], trace.alarm_config.log_thresholds
+    paths = [
+        trace.log_martingale,
+        trace.log_restarted_martingale,
+        trace.log_cusum,
+        trace.log_shiryaev_roberts,
+    ]
+    logs = torch.stack([as_tensor(path, "trace") for path in paths])
+    length = logs.shape[-1]
+    thresholds = trace.alarm_config.log_thresholds
     if length == 0:
         raise ValueError("trace is empty: there is nothing to plot")
-    logs, start = logs.reshape(len(ALARMS), -1, length)[:, stream], trace.step - length + 1
+    logs = logs.reshape(len(ALARMS), -1, length)[:, stream]
+    start = trace.step - length + 1
     width = math.ceil(length / POINTS)
     ax = labelled_axes(ax, "step", "log10 of the statistic")
-    ax.set_yscale(
-        "symlog", linthresh=10, linscale=2
-    )  # paths run to thousands; thresholds are near 0
+    # The logs can reach thousands, while the thresholds are near 0.
+    ax.set_yscale("symlog", linthresh=10, linscale=2)
     ax.yaxis.set_major_formatter("{x:g}")
     for position, name in enumerate(ALARMS):
         if thresholds and name not in thresholds:
@@ -77,7 +85,8 @@ def plot_events(
         index: A time for each step of the series; by default the index of a pandas series.
         ax: Where to draw.
     """
-    found, values = events.numpy(), as_tensor(series, "series").detach()
+    found = events.numpy()
+    values = as_tensor(series, "series").detach()
     window, stride = check_integer(window, "window"), check_integer(stride, "stride")
     if values.dim() not in (1, 2) or values.numel() == 0:
         raise ValueError(f"series must have shape (T,) or (T, channels), got {tuple(values.shape)}")
@@ -97,9 +106,11 @@ def plot_events(
     if is_scores:
         ax.axhline(float(found.threshold), color="black", linestyle="--", label="threshold")
         ax.set_ylabel("anomaly score")
-    # Edges keep short events visible, and one artist for all keeps many of them quick.
-    first, last = times[found.start * stride], times[(found.stop - 1) * stride + window - 1]
-    edges, on_axes = np.stack([first, last, last], 1).ravel(), ax.get_xaxis_transform()
+    # One artist shades all events, which is fast. Its edge lines keep short events visible.
+    first = times[found.start * stride]
+    last = times[(found.stop - 1) * stride + window - 1]
+    edges = np.stack([first, last, last], 1).ravel()  # each third point separates two events
+    on_axes = ax.get_xaxis_transform()
     label = f"{len(found):,} event{'' if len(found) == 1 else 's'}"
     inside = np.tile([True, True, False], len(found)).tolist()
     ax.fill_between(edges, 0, 1, inside, color="C3", alpha=0.3, transform=on_axes, label=label)
@@ -125,7 +136,8 @@ def _times(index: Sized | None, steps: int) -> Array:
 
 def _outline(values: Tensor) -> tuple[Array, Array]:
     """Steps and values to draw: each stretch's lowest and highest, so that no spike is lost."""
-    length, width = len(values), math.ceil(2 * len(values) / POINTS)
+    length = len(values)
+    width = math.ceil(2 * length / POINTS)
     if length <= POINTS:
         return np.arange(length), to_numpy(values)
     padded = torch.cat([values, values[-1:].expand(-length % width, -1)])
