@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from torchcad import (
     ConformalDetector,
@@ -14,7 +15,7 @@ from torchcad import (
 )
 from torchcad.martingales import AlarmConfig, SimpleJumperMartingale
 
-from ..helpers import Distance, FirstFeature, assert_at_most, assert_equal, normal
+from ..helpers import Distance, FirstFeature, assert_equal, normal
 from ..series import KINDS, autoregressive, windowed
 
 NAMES = ("log_martingale", "log_restarted_martingale", "log_cusum", "log_shiryaev_roberts")
@@ -67,7 +68,9 @@ def test_auto_keeps_the_false_alarm_rate_and_finds_changes(rng, kind):
     series = np.stack([KINDS[kind](rng, 40_000) for _ in range(40)])
     monitor = watching(series[:, :20_000], block="auto")
     calm = monitor.update_many(series[:, 20_000:])
-    assert_at_most(calm.first_alarm("restarted_ville") >= 0, 0.05)
+    # An exact test: with 40 streams, three standard errors would accept a rate of 0.25.
+    n_alarms = int((calm.first_alarm("restarted_ville") >= 0).sum())
+    assert stats.binomtest(n_alarms, len(series), 0.05, alternative="greater").pvalue > 0.001
     changed = monitor.update_many(series[:, : 30 * monitor.block + 100] + 1.5)
     assert (changed.first_alarm("restarted_ville") >= 0).mean() > 0.9
 

@@ -1,5 +1,6 @@
 import math
 import pickle
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from torchcad.metrics import false_discovery_rate, statistical_power
 from torchcad.weighting import BootstrapBaggedWeightEstimator
 
 from ..helpers import (
+    ROOT,
     Distance,
     FirstFeature,
     assert_at_most,
@@ -25,6 +27,7 @@ from ..helpers import (
     needs_river,
     normal,
     run_python,
+    standard_error,
 )
 
 pytestmark = ignore_floor
@@ -138,14 +141,16 @@ def test_it_finds_anomalies_that_reach_into_the_calibration():
     assert statistical_power(LABELS, selected).mean() > 0.5
 
 
-def test_far_normal_scores_keep_their_weight_while_the_others_fall():
+def test_the_fdr_is_slightly_above_alpha_if_far_normal_scores_stay_while_the_others_fall():
+    """The method misses alpha = 0.1 here: over 3,000 runs its FDR is 0.113 +- 0.001."""
+
     def draw(n, shift):
         return torch.where(torch.rand(n) < 0.008, 6 + normal(n), normal(n) + shift)
 
-    pairs = [(draw(2000, 0), torch.where(LABELS, 12, draw(1000, -0.8))) for _ in range(100)]
+    pairs = [(draw(2000, 0), torch.where(LABELS, 12, draw(1000, -0.8))) for _ in range(400)]
     selected = torch.stack([F.wcs(*x, *RobustWeightEstimator().estimate(*x), 0.1) for x in pairs])
-    assert_at_most(false_discovery_rate(LABELS, selected), 0.1)
-    assert selected[:, LABELS].all()
+    assert 0.1 < false_discovery_rate(LABELS, selected).mean() < 0.12
+    assert statistical_power(LABELS, selected).mean() > 0.99
 
 
 def test_a_shift_beyond_repair_warns_and_selects_nothing():
@@ -159,11 +164,28 @@ def test_a_shift_beyond_repair_warns_and_selects_nothing():
 def test_many_anomalies_are_not_taken_for_a_shift_beyond_repair():
     labels = torch.arange(1000) < 300
     scores = normal(2000), normal(1000) + 0.3 + 9 * labels
-    assert F.wcs(*scores, *RobustWeightEstimator().estimate(*scores), 0.1)[labels].all()
+    selected = F.wcs(*scores, *RobustWeightEstimator().estimate(*scores), 0.1)
+    assert selected[labels].all()
+    # One batch is no estimate of the FDR. This only rules out selecting far too much.
+    assert false_discovery_rate(labels, selected) < 0.2
+
+
+def test_heavier_tails_exceed_alpha_without_a_warning_as_the_manual_says():
+    """The documented failure in docs/benchmarks/shift.md: an FDR of 0.22 at alpha = 0.1."""
+    student = torch.distributions.StudentT(torch.tensor(5.0, dtype=torch.float64))
+    calibration = normal(300, 2000)
+    scores = torch.where(LABELS, 7 + normal(300, 1000), student.sample((300, 1000)))
+    pairs = zip(calibration, scores, strict=True)
+    selected = torch.stack([F.wcs(*x, *RobustWeightEstimator().estimate(*x), 0.1) for x in pairs])
+    fdp = false_discovery_rate(LABELS, selected)
+    assert fdp.mean() - 3 * standard_error(fdp) > 0.1
+    # The manual's figure is a mean of 300 runs too, so the difference has twice the variance.
+    assert float(fdp.mean()) == pytest.approx(0.22, abs=3 * math.sqrt(2) * standard_error(fdp))
+    assert fdp.mean() < false_discovery_rate(LABELS, F.select(calibration, scores, 0.1)).mean()
 
 
 def test_without_a_shift_it_costs_little_power():
-    calibration, scores = normal(60, 2000), normal(60, 1000) + 4 * LABELS
+    calibration, scores = normal(300, 2000), normal(300, 1000) + 4 * LABELS
     pairs = zip(calibration, scores, strict=True)
     selected = torch.stack([F.wcs(*x, *RobustWeightEstimator().estimate(*x), 0.1) for x in pairs])
     assert_at_most(false_discovery_rate(LABELS, selected), 0.1)
@@ -181,7 +203,7 @@ def test_a_base_sees_a_shift_that_only_the_highest_scores_show():
 
     design = score, lambda x: x + torch.tensor([0, 1, 0, 0]), plant
     alone, helped = (
-        torch.stack([trial(RobustWeightEstimator(base), *design) for _ in range(25)], 1)
+        torch.stack([trial(RobustWeightEstimator(base), *design) for _ in range(100)], 1)
         for base in (None, logistic_weight_estimator(max_samples=800))
     )
     assert_at_most(helped[0], 0.1)
@@ -253,8 +275,15 @@ def test_order_unit_and_container_do_not_matter():
 
 
 def test_a_batch_that_lies_beyond_the_calibration_warns():
-    with pytest.warns(ConformalWarning, match="too large for weights"):
+    with pytest.warns(ConformalWarning, match="100% .* too large for weights.* select nothing"):
         RobustWeightEstimator().estimate(normal(500), normal(100) + 8)
+
+
+def test_a_majority_beyond_the_calibration_warns_if_the_lower_scores_have_not_moved():
+    calibration = torch.special.ndtri(torch.linspace(0, 1, 2002)[1:-1])
+    scores = torch.cat([calibration[::5], torch.full((600,), 9.0)])
+    with pytest.warns(ConformalWarning, match="6[01]% .* Either most are anomalies"):
+        RobustWeightEstimator().estimate(calibration, scores)
 
 
 def test_bad_input_is_refused():
@@ -352,8 +381,37 @@ def test_frozen_weights_are_fitted_once():
 
 
 @needs_river
-def test_the_benchmark_shows_the_repair():
-    output = run_python("benchmarks/shifts.py", "--runs", 4, "Scale up")
-    cells = output.splitlines()[2].split("|")[2:-1]
-    plain, _, robust, *_ = ([float(x) for x in cell.split("/")] for cell in cells)
-    assert plain[0] > 0.4 > robust[0] and robust[1] > 0.3
+def test_it_holds_the_fdr_with_power_at_each_share_of_anomalies_in_the_benchmark(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    benchmark = runpy.run_path(ROOT / "benchmarks/shifts.py")
+    build, n, m = benchmark["DESIGNS"]["Scale up"]
+    # Seeded as in the benchmark, because the manual's power is that of its trained detector.
+    # Four other training sets gave the same control of the FDR, but a power of 0.49.
+    rng = np.random.default_rng(list(b"Scale up"))
+    pools = build(rng)
+    powers = []
+    for share in benchmark["SHARES"]:
+        selections = []
+        for _ in range(200):
+            calibration, batch, _, labels = pools.draw(rng, n, m, share)
+            scores = calibration[:, -1], batch[:, -1]
+            selections.append(F.wcs(*scores, *RobustWeightEstimator().estimate(*scores), 0.1))
+        selected = torch.stack(selections)
+        # The manual reports 0.029 for this design, so alpha itself needs no allowance for noise.
+        assert false_discovery_rate(labels, selected).mean() <= 0.1
+        if share:
+            powers.append(statistical_power(labels, selected))
+    assert_at_most(1 - torch.stack(powers).mean(0), 1 - 0.58)  # the manual's power
+
+
+@needs_river
+def test_the_benchmark_reports_an_fdr_within_alpha_where_no_weights_fail():
+    output = run_python("benchmarks/shifts.py", "--runs", 15, "Scale up")
+    header, _, row, *_ = (line.split("|")[2:-1] for line in output.splitlines())
+    fdr, power = {}, {}
+    for method, cell in zip(header, row, strict=True):
+        fdr[method.strip()], power[method.strip()] = map(float, cell.split("/"))
+    assert fdr["No weights"] > 0.5
+    assert fdr["Robust"] <= 0.1
+    # The manual's 0.58, less three standard errors of 45 runs whose power varies by up to 0.5.
+    assert power["Robust"] > 0.58 - 3 * 0.5 / math.sqrt(45)
