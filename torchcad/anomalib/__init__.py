@@ -1,10 +1,9 @@
 """Calibrated labels and masks for anomalib's models. Loaded only when imported."""
 
-from importlib.util import find_spec
+from ._version import check_version
 
-if find_spec("anomalib") is None:
-    raise ImportError("torchcad.anomalib needs anomalib 2.7 or later: pip install anomalib")
+check_version()
 
-from ._post_processor import ConformalPostProcessor
+from ._post_processor import ConformalPostProcessor  # noqa: E402
 
 __all__ = ["ConformalPostProcessor"]
