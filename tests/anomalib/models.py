@@ -4,7 +4,7 @@ import lightning
 import torch
 from anomalib.data import Folder
 from anomalib.engine import Engine
-from anomalib.models import Dfkde, Fre, Padim, Patchcore
+from anomalib.models import Cflow, Dfkde, Fastflow, Fre, Padim, Patchcore
 
 SIZE = (64, 64)
 MODELS = {
@@ -14,6 +14,9 @@ MODELS = {
     "fre": (Fre, {"layer": "layer1", "input_dim": 64 * 8 * 8, "latent_dim": 16}),
     # Gives no maps.
     "dfkde": (Dfkde, {"layers": ["layer1"], "n_pca_components": 4}),
+    "fastflow": (Fastflow, {"flow_steps": 1}),
+    # Subtracts its maps from their maximum over the batch.
+    "cflow": (Cflow, {"layers": ["layer2", "layer3"], "coupling_blocks": 1}),
 }
 
 

@@ -49,6 +49,7 @@ class ImageCalibration(ExactModule):
 
     pixel_range: Tensor
     files: Tensor
+    depends_on_batch = False  # also for the pickles of 0.2, which lack it
 
     def __init__(self, alpha: float = DEFAULT_ALPHA, tolerated: int | None = None) -> None:
         super().__init__()
@@ -76,6 +77,7 @@ class ImageCalibration(ExactModule):
             self._widen_range(other.pixel_range)
         self._add_files(other.files)
         self.export_differs |= other.export_differs
+        self.depends_on_batch |= other.depends_on_batch
 
     def count_known(self, files: list[int]) -> int:
         """How many of ``files`` were calibration images."""
@@ -115,12 +117,14 @@ class ImageCalibration(ExactModule):
         self._replace_buffers({"files": torch.cat([self.files, files.to(self.files.device)])})
 
     def _settings(self) -> Record:
-        return {name: getattr(self, name) for name in ("alpha", "is_outdated", "export_differs")}
+        names = ("alpha", "is_outdated", "export_differs", "depends_on_batch")
+        return {name: getattr(self, name) for name in names}
 
     def _restore(self, settings: Record, buffers: dict[str, Tensor]) -> None:
         self._replace_buffers(buffers)
         self.alpha, self.is_outdated = settings["alpha"], settings["is_outdated"]
         self.export_differs = settings["export_differs"]
+        self.depends_on_batch = settings.get("depends_on_batch", False)
 
 
 def _column(scores: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from .._base.types import Record
 from .._base.warnings import warn
 from ..layer._map import images_needed
 from ._calibration import DEFAULT_ALPHA, ImageCalibration, read_predictions
-from ._validation import ValidationPass, files_of
+from ._validation import DEPENDS_ON_BATCH, ValidationPass, files_of
 
 _CONFIG_KEY = "torchcad"
 _PREFIX = "calibration."
@@ -34,6 +34,9 @@ class ConformalPostProcessor(PostProcessor):  # type: ignore[misc]
     Every validation run calibrates it anew, on the images whose ``gt_label`` is normal. A new
     normal image then gets ``pred_label`` true with probability at most ``alpha``, and has more
     than ``tolerated`` pixels in ``pred_mask`` with probability at most ``alpha``.
+
+    A model whose scores depend on the rest of their batch, such as CFlow, needs
+    ``eval_batch_size=1``. Larger batches are refused.
 
     ``pred_score`` and ``anomaly_map`` keep their order and are brought to [0, 1], with the
     threshold at 0.5. The batches of ``Engine.predict`` also get ``p_value`` and ``p_value_map``.
@@ -85,7 +88,11 @@ class ConformalPostProcessor(PostProcessor):  # type: ignore[misc]
                 "with Resize(size, antialias=False) in the pre-processor, or pass images that are "
                 "already shrunk with antialiasing."
             )
-        return self._decide(predictions)
+        decided = self._decide(predictions)
+        # Not an error, since the caller may have joined predictions that were made one at a time.
+        if self.calibration.depends_on_batch and not is_traced() and len(decided.pred_score) > 1:
+            warn(f"Pass one image in each call: {DEPENDS_ON_BATCH}.")
+        return decided
 
     def p_values(self, predictions: InferenceBatch | Batch) -> tuple[Tensor, Tensor | None]:
         """The p-values of images, and of pixels if there are maps, from *raw* ``predictions``."""
@@ -94,7 +101,13 @@ class ConformalPostProcessor(PostProcessor):  # type: ignore[misc]
 
     def post_process_batch(self, batch: Batch) -> None:
         """Replace a batch's raw predictions with decided ones."""
-        batch.update(**self._decide(batch)._asdict())
+        decided = self._decide(batch)
+        if self.calibration.depends_on_batch and len(decided.pred_score) > 1:
+            raise ValueError(
+                f"{DEPENDS_ON_BATCH}. This batch has {len(decided.pred_score)} images. Give the "
+                "data module eval_batch_size=1, or the loader batch_size=1."
+            )
+        batch.update(**decided._asdict())
 
     def _decide(self, predictions: InferenceBatch | Batch) -> InferenceBatch:
         self._check_usable()
@@ -132,7 +145,7 @@ class ConformalPostProcessor(PostProcessor):  # type: ignore[misc]
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         loaders = trainer.val_dataloaders
         loader = loaders[0] if isinstance(loaders, list | tuple) else loaders
-        started = ValidationPass(loader, pl_module.pre_processor, self.tolerated)
+        started = ValidationPass(loader, pl_module, self.tolerated)
         self._pass = None if trainer.sanity_checking else started
 
     def on_validation_batch_end(

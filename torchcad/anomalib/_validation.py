@@ -8,11 +8,19 @@ from typing import cast
 import torch
 import torch.distributed as dist
 from anomalib.data import Batch
+from anomalib.data.utils import ValSplitMode
 from anomalib.pre_processing import PreProcessor
+from lightning.pytorch import LightningModule
 from PIL import Image
 from torch.utils.data import DistributedSampler
 
+from ._batch_dependence import depends_on_batch
 from ._calibration import ImageCalibration, file_keys, read_predictions
+
+DEPENDS_ON_BATCH = (
+    "this model's score or map for an image depends on the other images in its batch, as CFlow's "
+    "do, so only images that are scored one at a time can be compared"
+)
 
 
 def files_of(batch: Batch) -> list[int]:
@@ -35,27 +43,36 @@ def _export_differs(pre_processor: PreProcessor | None, batch: Batch) -> bool:
     return ours.shape != exported.shape or not torch.allclose(ours, exported, atol=1e-2)
 
 
+def _is_split_from_training(loader: object, datamodule: object) -> bool:
+    if getattr(datamodule, "val_split_mode", None) != ValSplitMode.FROM_TRAIN:
+        return False
+    # A trainer keeps its last data module, also when it is given another loader.
+    dataset = getattr(loader, "dataset", None)
+    return dataset is not None and dataset is getattr(datamodule, "val_data", None)
+
+
 class ValidationPass:
     """Collects the normal images of one loader, each exactly once."""
 
-    def __init__(self, loader: object, pre_processor: PreProcessor | None, tolerated: int) -> None:
-        self._pre_processor = pre_processor
+    def __init__(self, loader: object, module: LightningModule, tolerated: int) -> None:
+        self._module = module
+        datamodule = getattr(module.trainer, "datamodule", None)
+        self._is_from_training = _is_split_from_training(loader, datamodule)
         self._sampler = getattr(loader, "sampler", None)
         self._own = ImageCalibration(tolerated=tolerated)
         self._n_seen = 0
+        self._largest_batch = 0
 
     def add(self, batch: Batch) -> None:
-        if batch.gt_label is None:
-            raise ValueError(
-                "validation batches must have gt_label, got None. Only images that are known to "
-                "be normal may calibrate, so label those 0."
-            )
         scores, maps = read_predictions(batch)
-        is_normal = ~batch.gt_label.cpu().reshape(len(scores), -1).any(1)
-        rows = (is_normal & ~self._is_padding(len(scores))).nonzero()[:, 0]
+        rows = (self._is_normal(batch, len(scores)) & ~self._is_padding(len(scores))).nonzero()[
+            :, 0
+        ]
         if self._n_seen == 0:
-            self._own.export_differs = _export_differs(self._pre_processor, batch)
+            self._own.export_differs = _export_differs(self._module.pre_processor, batch)
+            self._own.depends_on_batch = depends_on_batch(self._module, batch)
         self._n_seen += len(scores)
+        self._largest_batch = max(self._largest_batch, len(scores))
         if len(rows):
             files = files_of(batch)
             files = [files[row] for row in rows.tolist()] if files else []
@@ -63,18 +80,38 @@ class ValidationPass:
 
     def result(self, alpha: float, device: torch.device) -> ImageCalibration:
         """The calibration on all processes' images, the same on each."""
-        parts = [self._own]
+        parts = [(self._own, self._largest_batch)]
         if dist.is_available() and dist.is_initialized():
             parts *= dist.get_world_size()
-            dist.all_gather_object(parts, self._own.cpu())
+            dist.all_gather_object(parts, (self._own.cpu(), self._largest_batch))
             if not isinstance(self._sampler, DistributedSampler):
                 del parts[1:]  # every process may have read the same images
         # Tensors of inference mode could not be broadcast when training goes on.
         with torch.inference_mode(False):
             whole = ImageCalibration(alpha, self._own.pixels.tolerated)
-            for part in parts:
+            for part, _ in parts:
                 whole.merge(part)
-            return whole.to(device)
+            whole.to(device)
+        # After the exchange, so that all processes raise and none is left waiting.
+        largest_batch = max(size for _, size in parts)
+        if whole.depends_on_batch and largest_batch > 1:
+            raise ValueError(
+                f"{DEPENDS_ON_BATCH}. The validation batches have up to {largest_batch} images. "
+                "Give the data module eval_batch_size=1."
+            )
+        return whole
+
+    def _is_normal(self, batch: Batch, count: int) -> torch.Tensor:
+        if batch.gt_label is not None:
+            labels: torch.Tensor = batch.gt_label.cpu().reshape(count, -1)
+            return ~labels.any(1)
+        if self._is_from_training:  # anomalib's training videos are normal, and have no labels
+            return torch.ones(count, dtype=torch.bool)
+        raise ValueError(
+            "validation batches must have gt_label, got None. Only images that are known to be "
+            "normal may calibrate, so label those 0, or give the data module "
+            "val_split_mode='from_train'."
+        )
 
     def _is_padding(self, count: int) -> torch.Tensor:
         """A ``DistributedSampler`` repeats images to give every process equally many."""
