@@ -39,7 +39,7 @@ def depends_on_batch(module: LightningModule, batch: Batch) -> bool:
         except Exception:  # it needs other inputs, as CFM does, or more memory than there is
             return False
         probe = Probe()
-        probe.offer(varied)
+        probe.observe(varied, torch.zeros(len(varied)))  # check scores them itself
         for field, validated in _means(batch, len(images)).items():
             if field in repeated and torch.allclose(repeated[field].float(), validated, rtol=0.01):
                 try:
