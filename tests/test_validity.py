@@ -228,3 +228,32 @@ def test_a_recurring_row_for_an_estimator_and_in_a_small_group():
     x, groups = np.r_[np.random.rand(2000, 1), np.full((5, 1), 2.0)], [0] * 1990 + [1] * 15
     detector = tc.ConformalDetector(Unsteady(None)).calibrate(x, groups=groups)
     assert detector.compute_p_value(x[-1], group=1) == 6 / 16
+
+
+@pytest.mark.parametrize("kind", SCORES)
+def test_the_later_routes(kind):
+    """Appending, the module, ``flag``, ``review`` and the best of several scores."""
+    x, found = samples(), {name: [] for name in ("append", "module", "flag", "review", "best")}
+    candidates = {
+        "own": Pointwise(kind),
+        "other": tc.TorchDetector(nn.Identity(), lambda _, x: x[:, 1]),
+    }
+    for row in range(SIZE):
+        rest = others(x, row)
+        detector = tc.ConformalDetector(Pointwise(kind)).calibrate(rest[:9])
+        found["append"].append(detector.calibrate(rest[9:], append=True).compute_p_value(x[row]))
+        found["module"].append(detector.as_module()(x)[row])
+        found["flag"].append(0.25 if detector.flag(x[row], 0.25) else 1)
+        found["review"].append(detector.review(x[row : row + 1], 1).p_values[0])
+        # The batch's other rows are fixed, and make the choice of a score matter.
+        batch = torch.cat([x[row : row + 1], samples(6) + 1.5])
+        found["best"].append(tc.BestOf(candidates).calibrate(rest).detect(batch, 0.4).p_values[0])
+    for p_values in found.values():
+        assert_valid(p_values)
+
+
+@pytest.mark.parametrize("model", [tc.NeighborsDetector, tc.MahalanobisDetector])
+def test_the_distance_detectors(model):
+    x, fitted = samples().round(), model().fit(samples(30).round())
+    calibrated = (tc.ConformalDetector(fitted).calibrate(others(x, row)) for row in range(SIZE))
+    assert_valid([detector.compute_p_value(x[row]) for row, detector in enumerate(calibrated)])

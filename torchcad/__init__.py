@@ -13,8 +13,22 @@ from .scoring import ConditionalEmpirical, Empirical, Probabilistic
 if TYPE_CHECKING:
     from . import adapters, monitor, resampling, weighting
     from ._data.windows import windows
-    from .adapters import AnomalyDetector, AutoencoderDetector, ReconstructionError, TorchDetector
-    from .detector import AdaDetect, ConformalDetector, ConformalResult
+    from .adapters import (
+        AnomalyDetector,
+        AutoencoderDetector,
+        MahalanobisDetector,
+        NeighborsDetector,
+        ReconstructionError,
+        TorchDetector,
+    )
+    from .detector import (
+        AdaDetect,
+        BestOf,
+        BestOfResult,
+        ConformalDetector,
+        ConformalResult,
+        Review,
+    )
     from .monitor import ExchangeabilityMonitor
     from .persistence import load
     from .resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
@@ -23,8 +37,9 @@ else:
     # These are loaded on first use, so that work on scores does not wait for scikit-learn.
     _DEFERRED = {
         "_data.windows": "windows",
-        "adapters": "AnomalyDetector AutoencoderDetector ReconstructionError TorchDetector",
-        "detector": "AdaDetect ConformalDetector ConformalResult",
+        "adapters": "AnomalyDetector AutoencoderDetector MahalanobisDetector NeighborsDetector "
+        "ReconstructionError TorchDetector",
+        "detector": "AdaDetect BestOf BestOfResult ConformalDetector ConformalResult Review",
         "monitor": "ExchangeabilityMonitor",
         "persistence": "load",
         "resampling": "CrossValidation DerandomizedSplits JackknifeBootstrap Split",
@@ -50,6 +65,7 @@ __version__ = "0.2.0"
 
 __all__ = ["AdaDetect", "ConformalDetector", "ConformalResult", "ExchangeabilityMonitor", "load"]
 __all__ += ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "TorchDetector"]
+__all__ += ["BestOf", "BestOfResult", "MahalanobisDetector", "NeighborsDetector", "Review"]
 __all__ += ["CrossValidation", "DerandomizedSplits", "JackknifeBootstrap", "Split"]
 __all__ += ["ConditionalEmpirical", "ConformalLayer", "ConformalMap", "Empirical", "Probabilistic"]
 __all__ += ["RobustWeightEstimator"]

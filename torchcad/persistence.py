@@ -1,6 +1,7 @@
 """Loading detectors from files, without running code."""
 
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, cast
 
 from torch import nn
 
@@ -8,9 +9,12 @@ from ._base.seeds import SeedSequence
 from ._base.types import Device, FilePath, Record
 from ._format.encoding import KEYWORDS, Decoder
 from ._format.files import RECORD_KEY, read_file
+from .adapters._side_by_side import naming_candidate
 from .adapters._signature import check_signature, signature_from_canary
 from .adapters._torch_scorer import ScoreFunction
 from .detector import AdaDetect, ConformalDetector
+from .detector._best_of import restored_best
+from .detector._candidates import Fitted
 from .detector._fit import Fit
 from .detector._records import PARTS, supplied_code
 from .detector._setup import setup_of
@@ -22,8 +26,8 @@ __all__ = ["load"]
 def load(
     path: FilePath,
     *,
-    module: nn.Module | None = None,
-    score: ScoreFunction | None = None,
+    module: nn.Module | dict[str, nn.Module] | None = None,
+    score: ScoreFunction | dict[str, ScoreFunction] | None = None,
     trust: bool = False,
     device: Device = None,
     **supplied: object,
@@ -31,11 +35,12 @@ def load(
     """Load a detector written by ``detector.save`` or ``ConformalCallback``.
 
     The file holds no code, so whatever was code is supplied again by keyword. One that is missing
-    is an error that names it.
+    is an error that names it. For a ``BestOf``, a keyword may be a dict by candidate name.
 
     Args:
         path: The file, or an fsspec URL.
         module: A module of the saved architecture, on any device. It receives the saved weights.
+            The network of a feature detector may be given as ``module`` or as ``features``.
         score: The score function, if the detector had one.
         trust: Allow unpickling, which scikit-learn, PyOD and custom models need. A pickle can run
             any code.
@@ -45,7 +50,7 @@ def load(
             ``datamodule``, a Lightning datamodule with transfer hooks.
 
     Returns:
-        The ``ConformalDetector`` or ``AdaDetect``, ready to select.
+        The ``ConformalDetector``, ``BestOf`` or ``AdaDetect``, ready to select.
     """
     if unknown := sorted(supplied.keys() - set(KEYWORDS)):
         raise TypeError(f"load got unknown keywords {unknown}, expected some of {KEYWORDS}")
@@ -55,16 +60,30 @@ def load(
     if "state_dict" in content:
         _run_lightning_hooks(content, module, supplied.get("datamodule"))
     decode = Decoder(PARTS, record["modules"], supplied, trust)
-    state, arguments = decode(record["state"]), decode(record["arguments"])
-    if record["kind"] == "AdaDetect":
-        with decode.weights_loaded():
-            if device is not None and module is not None:
-                module.to(device)
-            return AdaDetect.from_record(state, arguments)
-    detector = ConformalDetector(**arguments | {"device": device})
+    is_best = record["kind"] == "BestOf"
+    records: dict[str | None, Record] = record["candidates"] if is_best else {None: record}
+    decoded, detectors = {}, {}
+    for name, own in records.items():
+        decode.candidate = name
+        decoded[name] = decode(own["state"]), decode(own["arguments"])
     with decode.weights_loaded():
-        fit = Fit.from_record(state, setup_of(detector))
-        _check_code(fit, record)
+        for name, own in records.items():
+            with nullcontext() if name is None else naming_candidate(name):
+                detectors[name] = _detector(own, *decoded[name], device)
+    if not is_best:
+        return detectors[None]
+    arguments = decode(record["arguments"]) | {"device": device}
+    return restored_best(decode(record["state"]), arguments, cast("dict[str, Fitted]", detectors))
+
+
+def _detector(record: Record, state: Record, arguments: Record, device: Device) -> Fitted:
+    if record["kind"] == "AdaDetect":
+        if device is not None and isinstance(arguments["classifier"], nn.Module):
+            arguments["classifier"].to(device)
+        return AdaDetect.from_record(state, arguments)
+    detector = ConformalDetector(**arguments | {"device": device})
+    fit = Fit.from_record(state, setup_of(detector))
+    _check_code(fit, record)
     detector.state_ = FittedState(fit, SeedSequence(fit.setup.seed, state["draws"]))
     return detector
 

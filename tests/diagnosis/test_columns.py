@@ -31,7 +31,7 @@ def test_the_summary_holds_true_shares_and_no_row():
     summary = sampled(x).summary()
     assert_equal(summary.shares, (x.T[:, None] <= summary.cuts[..., None]).float().mean(-1))
     assert torch.cdist(x, summary.cuts.T).min() > 0.01
-    assert len(summary.distances) == 1000 and len(sampled(x).summary(300).distances) == 300
+    assert summary.n_rows == 1000 and sampled(x).summary(300).n_rows == 300
     assert sampled(x[:19]).summary() is None
 
 
@@ -50,7 +50,7 @@ def test_batching_does_not_matter_and_memory_is_bounded():
 
 def test_large_images_give_a_small_summary():
     summary = sampled(torch.rand(1, 3, 512, 512).expand(40, -1, -1, -1), 8).summary()
-    assert sum(part.numel() for part in summary) < 10_000
+    assert sum(torch.as_tensor(0 if part is None else part).numel() for part in summary) < 10_000
 
 
 def test_the_input_is_not_kept():

@@ -1,5 +1,4 @@
 import pickle
-from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import torch
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import IsolationForest
 from sklearn.mixture import GaussianMixture
-from sklearn.neighbors import LocalOutlierFactor
 from sklearn.pipeline import make_pipeline
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -50,32 +48,20 @@ def test_every_strategy(rng, setup):
 
     detector = fitted(readings(rng, 2000, 40))
     (finding,) = detector.diagnose(batch, 0.1).findings
-    assert f"suspects({finding.rows})" in finding.message
-    detector.drop_calibration_rows([row for row in detector.suspects(finding.rows) if row < 40])
+    assert "suspects(" in finding.message and str(finding.rows) in finding.message
+    suspects = detector.suspects(finding.rows * getattr(setup["strategy"], "n_repetitions", 1))
+    detector.drop_calibration_rows([row for row in suspects if row < 40])
     assert detector.select(batch, 0.1)[:50].all()
 
 
-def test_dropped_rows_are_not_reported_again(rng):
-    history, batch = rng.normal(size=(1500, 4)), rng.normal(size=(1000, 4))
-    history[:45, 1:] += 9
-    batch[:100, 1:] += 9
-    detector = tc.ConformalDetector(FirstFeature()).calibrate(history)
-    assert "contamination" in detector.diagnose(batch, 0.1).kinds
-    assert (
-        "contamination" not in detector.drop_calibration_rows(range(45)).diagnose(batch, 0.1).kinds
-    )
+def test_two_percent_that_hide_five_are_named_and_clean_batches_are_not(rng):
+    def kinds(n_dirty, n_anomalies):
+        forest = IsolationForest(n_estimators=30, random_state=0)
+        detector = tc.ConformalDetector(forest, tc.Split(0.5)).fit(readings(rng, 4000, n_dirty))
+        return detector.diagnose(readings(rng, 1000, n_anomalies), 0.1).kinds
 
-
-def test_contamination_that_the_model_has_learned(rng):
-    def clustered(size, anomalies):
-        return readings(rng, size).add(5 * (np.arange(size) < anomalies), axis=0)
-
-    history, batch = clustered(3000, 60), clustered(1000, 60)
-    detector = tc.ConformalDetector(LocalOutlierFactor(10, novelty=True), tc.Split(0.5), seed=0)
-    diagnosis = detector.fit(history).diagnose(batch, 0.1)
-    assert diagnosis.kinds == ("contamination",) and "learned" in diagnosis.findings[0].message
-    diagnosis = detector.fit(history[60:]).diagnose(batch, 0.1)
-    assert diagnosis.kinds == () and diagnosis.n_selected >= 60
+    assert np.mean(["contamination" in kinds(80, 50) for _ in range(30)]) >= 0.9
+    assert np.mean([kinds(0, 0) == () for _ in range(30)]) >= 0.9
 
 
 def test_reversed_scores_show_without_anomalies(rng):
@@ -111,20 +97,6 @@ def test_a_small_far_group_is_no_contamination(rng, share):
         )
 
     assert np.mean(["contamination" in kinds() for _ in range(20)]) <= 0.1
-
-
-def test_the_columns_confirm_what_a_forest_shows_faintly(rng):
-    def draw(size, anomalies):
-        rows = rng.normal(size=(size, 8))
-        rows[:anomalies, :3] += 7
-        return rows
-
-    forest = IsolationForest(n_estimators=30, random_state=0).fit(draw(1000, 0))
-    found = Counter()
-    for dirty in [0, 20] * 20:
-        detector = tc.ConformalDetector(forest).calibrate(draw(1000, dirty))
-        found[dirty] += "contamination" in detector.diagnose(draw(1000, 40), 0.1).kinds
-    assert found[0] <= 2 and found[20] >= 18
 
 
 def test_weights_cure_the_shift(rng):

@@ -24,5 +24,7 @@ def test_it_is_fishers_test(n, m, n_high, m_high):
 def test_a_leap_is_rare_even_under_a_power_law(rng):
     chances = []
     for old, new in rng.pareto(1, (4000, 2, 300)):
-        chances.append(leap_chance([*np.sort(old)[:-12:-1]], np.median(old), new.max(), 1))
+        chances.append(
+            leap_chance([*np.sort(old)[:-12:-1]], np.median(old), [*np.sort(new)[::-1]], 1)
+        )
     assert 0.002 < np.mean(np.array(chances) <= 0.01) <= 0.015

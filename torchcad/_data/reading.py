@@ -1,6 +1,7 @@
 """The choice of ``Samples`` for whatever a caller passes."""
 
 from collections.abc import Hashable, Mapping, Sized
+from numbers import Real
 from typing import Any, cast
 
 import numpy as np
@@ -106,6 +107,16 @@ def read_one_sample(sample: object, schema: Schema) -> Samples:
     if samples.length != 1:
         raise ValueError(f"sample must be one sample, got a batch of {samples.length}")
     return samples
+
+
+def is_one_sample(x: object, schema: Schema) -> bool:
+    """Whether ``x`` can only be one sample without a batch dimension."""
+    if isinstance(x, Mapping):
+        return schema.columns is not None and all(np.ndim(cell) == 0 for cell in x.values())
+    if isinstance(x, list | tuple):
+        return schema.shape == [len(x)] and all(isinstance(cell, Real) for cell in x)
+    shape = getattr(x, "shape", () if isinstance(x, Real) else None)
+    return shape is not None and not isinstance(x, Windows) and list(shape) == schema.shape
 
 
 def _as_batch(sample: object, schema: Schema) -> object:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from dataclasses import replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from .._base.containers import (
     decoded,
     has_method,
     index_of,
+    is_missing,
     is_number_or_missing,
     is_pandas,
     table_library,
@@ -217,3 +219,39 @@ def table_cells(source: object) -> Array:
         part = source.iloc[:, kept] if is_pandas(source) else _wrapped(source)[:, kept].to_native()
         cells[:, kept] = to_numpy(as_tensor(table_values(part), "x"))
     return cells
+
+
+def commonest_values(source: object) -> dict[int, Hashable]:
+    """Of each column that holds no numbers, by its position."""
+    found = {}
+    for position in _other_columns(source):
+        column = source.iloc[:, position] if is_pandas(source) else _wrapped(source)[:, position]
+        counts = Counter(
+            x for x in column.to_list() if isinstance(x, Hashable) and not is_missing(x)
+        )
+        found[position] = counts.most_common(1)[0][0] if counts else None
+    return found
+
+
+def with_value(source: object, position: int, value: Any) -> object:
+    """A copy of the table in which all cells of one column hold ``value``."""
+    is_number = position not in _other_columns(source) and value == value  # NaN fits no integer
+    if is_pandas(source):
+        table, column = source.copy(), sys.modules["pandas"].Series(value, source.index)
+        table.isetitem(
+            position, column.astype(source.dtypes.iloc[position]) if is_number else column
+        )
+        return table
+    name, dtype = list(_wrapped(source).schema.items())[position]
+    constant = nw.lit(value).cast(dtype) if is_number else nw.lit(value)
+    return _wrapped(source).with_columns(constant.alias(name)).to_native()
+
+
+def table_like(cells: Tensor, source: object, columns: list[Hashable]) -> object:
+    """``cells``, which has ``columns``, with the library, column order and index of ``source``."""
+    names, values = column_names(without_stored_index(source, columns)), to_numpy(cells)
+    if names != columns:
+        values = values[:, [columns.index(name) for name in names]]
+    if is_pandas(source):
+        return sys.modules["pandas"].DataFrame(values, source.index, source.columns)
+    return table_of(dict(zip(names, values.T, strict=True)), table_library(source))

@@ -27,15 +27,16 @@ from .modules import (
 
 Parts: TypeAlias = Mapping[str, Callable[..., object]]  # the classes that are stored by name
 SUPPLIED = ("score", "error", "train", "features", "fn", "datamodule")
+_FEATURE_DETECTORS = ("MahalanobisDetector", "NeighborsDetector")
 KEYWORDS = ("module", "weight_module", *SUPPLIED)
 
 
 class Encoder:
     """Call it on a value and the name it goes by. Modules collect in ``modules``, once each."""
 
-    def __init__(self, parts: Parts, attributes: Mapping[int, Record] | None = None) -> None:
-        """``attributes`` holds, by a module's ``id``, state that its ``state_dict`` lacks."""
-        self._parts, self._attributes = parts, attributes or {}
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        self.attributes: dict[int, Record] = {}  # by a module's id: what its state_dict lacks
         self.modules: list[Record] = []
         self._positions: dict[int, int] = {}
 
@@ -77,7 +78,7 @@ class Encoder:
         if id(module) not in self._positions:
             self._positions[id(module)] = len(self.modules)
             self.modules.append({"keyword": keyword} | describe_module(module))
-            if attributes := self._attributes.get(id(module)):
+            if attributes := self.attributes.get(id(module)):
                 self.modules[-1]["attributes"] = self(attributes)
         return {"module": self._positions[id(module)], "keyword": keyword}
 
@@ -123,9 +124,16 @@ def _pickled(value: object) -> Record:
 class Decoder:
     """The inverse. The caller's modules change only in :meth:`weights_loaded`."""
 
+    candidate: str | None = None  # whose value to take from a keyword that is a dict
+
     def __init__(self, parts: Parts, modules: list[Record], supplied: Record, trust: bool) -> None:
         self._parts, self._saved, self._trust = parts, list(modules), trust
-        self._supplied = {name: value for name, value in supplied.items() if value is not None}
+        self._supplied: Record = {}
+        for keyword, value in supplied.items():
+            if isinstance(value, dict):
+                self._supplied |= {f"{keyword}[{name!r}]": own for name, own in value.items()}
+            elif value is not None:
+                self._supplied[keyword] = value
         self._used: set[str] = set()
         self._accepted: set[str] = set()  # keywords that are neither needed nor a mistake
         self._callers_own: set[int] = set()
@@ -148,7 +156,8 @@ class Decoder:
             return self._part(value["part"], value["arguments"])
         if "module" in value:
             module = self._module(value["module"])
-            self._accepted.add(value.get("keyword", "module"))  # one module may have two roles
+            # One module may have two roles, or serve two candidates.
+            self._accepted.add(self._key(value.get("keyword", "module")))
             return module
         if "supplied" in value:
             return self._take(value["supplied"])
@@ -176,33 +185,44 @@ class Decoder:
         return own
 
     def _part(self, name: str, arguments: Record) -> object:
-        wrapper = self._supplied.get("module")
+        module, features = self._key("module"), self._key("features")
+        wrapper = self._supplied.get(module)
         if name == "ReconstructionError" and isinstance(wrapper, ReconstructionError):
-            self._supplied["module"] = wrapper.module
+            self._supplied[module] = wrapper.module
             if callable(wrapper.error):
-                self._supplied.setdefault("error", wrapper.error)
+                self._supplied.setdefault(module.replace("module", "error", 1), wrapper.error)
+        # A feature detector's network may come under the name that it had there.
+        if name in _FEATURE_DETECTORS and arguments["features"] and features in self._supplied:
+            network = self._supplied[features]
+            self._accepted.add(features)
+            key = features.replace("features", "module", 1)
+            self._supplied.setdefault(key, network[0] if isinstance(network, tuple) else network)
         return self._parts[name](**{key: self(value) for key, value in arguments.items()})
 
+    def _key(self, keyword: str) -> str:
+        own = f"{keyword}[{self.candidate!r}]"
+        return own if own in self._supplied else keyword
+
     def _take(self, keyword: str) -> Any:
-        self._used.add(keyword)
+        self._used.add(key := self._key(keyword))
         # Scoring needs no training loop, and fit names it if it is missing.
-        if keyword not in self._supplied and keyword != "train":
+        if key not in self._supplied and keyword != "train":
+            value = "..." if self.candidate is None else f"{{{self.candidate!r}: ...}}"
             raise ValueError(
                 f"the detector was saved with a {keyword}, which is code and so is not in the "
-                f"file. Supply it again: torchcad.load(path, {keyword}=...)."
+                f"file. Supply it again: torchcad.load(path, {keyword}={value})."
             )
-        return self._supplied.get(keyword)
+        return self._supplied.get(key)
 
     def _module(self, position: int) -> nn.Module:
         if position not in self._modules:
             keyword = self._saved[position]["keyword"]
-            is_first = keyword not in self._used
             module = self._take(keyword)
             self._saved[position] = with_names_of(module, self._saved[position])
             check_matches(module, self._saved[position], keyword)
             # features=net.encoder beside module=net: each has its own saved weights.
             taken = (self._modules[other] for other in self._callers_own)
-            is_own = is_first and not any(shares_weights(module, other) for other in taken)
+            is_own = not any(module is x or shares_weights(module, x) for x in taken)
             self._modules[position] = module if is_own else trainable_copy(module, None)
             if is_own:
                 self._callers_own.add(position)

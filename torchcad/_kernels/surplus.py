@@ -27,19 +27,23 @@ def surplus_chance(n: int, m: int, n_high: int, m_high: int) -> float:
     return min(total, 1.0)
 
 
-def leap_chance(falling: list[float], median: float, score: float, tries: float) -> float:
-    """The chance that normal data give a ``score`` so far beyond the highest known ones.
+def leap_chance(falling: list[float], median: float, scores: list[float], tries: float) -> float:
+    """The chance that normal data give ``scores`` so far beyond the highest known ones.
 
-    ``falling`` are those, highest first, and about ``tries`` new scores would exceed them all by
-    chance. Their distances from the ``median`` are taken to have a power-law tail, which is heavier
+    Both come highest first. About ``tries`` new scores would exceed all of ``falling`` by
+    chance. The distances from the ``median`` are taken to have a power-law tail, which is heavier
     than most scores' tails. So this errs towards a large chance.
     """
     is_measurable = len(falling) > 1 and falling[-1] > median and math.isfinite(falling[0] - median)
-    if not is_measurable or not score > falling[0] > falling[-1]:
+    if not is_measurable or not falling[0] > falling[-1]:
         return 1.0
     logs = [math.log(value - median) for value in falling]
     if (total := sum(value - logs[-1] for value in logs)) == 0:
         return 1.0
-    # Under a power law, the i-th gap between these logarithms is exponential with a mean of c / i.
-    leap = (math.log(score - median) - logs[0]) / total
-    return min(tries * math.prod(1 / (1 + leap * i / (i + 1)) for i in range(1, len(logs))), 1.0)
+    chances = [1.0]
+    for count, score in enumerate((x for x in scores if x > falling[0]), 1):
+        # Under a power law, the i-th gap between logarithms is exponential with mean c / i.
+        leap = (math.log(score - median) - logs[0]) / total
+        chance = math.prod(1 / (1 + leap * i / (i + 1)) for i in range(1, len(logs)))
+        chances.append(tries * chance / count)  # the rule of Simes
+    return min(chances)

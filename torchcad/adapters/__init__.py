@@ -2,6 +2,8 @@
 
 from ._detectors import AutoencoderDetector, TorchDetector
 from ._estimators import AnomalyDetector
+from ._features import MahalanobisDetector, NeighborsDetector
 from ._outputs import ReconstructionError
 
 __all__ = ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "TorchDetector"]
+__all__ += ["MahalanobisDetector", "NeighborsDetector"]

@@ -22,7 +22,14 @@ from .._kernels.moments import safe_scale
 from .._run.batching import RunOptions, is_out_of_memory, progress_bar
 from .._run.modules import learning, left_untrained, module_dtype, trainable_copy
 from .._run.scoring import Scorer
-from ._outputs import ErrorFunction, ReconstructionError, own_output, reconstruction_error
+from ._frozen import ScoreModule
+from ._outputs import (
+    ErrorFunction,
+    ReconstructionError,
+    element_errors,
+    own_output,
+    reconstruction_error,
+)
 from ._scorer import TrainingTask
 from ._stacking import Stack, keeps_own_state, standardized
 from ._torch_scorer import TorchScorer
@@ -43,6 +50,7 @@ class Recipe(NamedTuple):
 class AutoencoderScorer(TorchScorer):
     scaling: Tensor | None = None
     is_stackable = False
+    can_train = True
 
     def __init__(self, module: nn.Module, recipe: Recipe, device: torch.device | None) -> None:
         super().__init__(module, own_output, None, device)
@@ -73,7 +81,14 @@ class AutoencoderScorer(TorchScorer):
 
     def run_model(self, batch: Batch) -> Tensor:
         inputs = standardized(self.inputs_of(batch), self.local_scaling())
-        return reconstruction_error(self.module, inputs, self.recipe.error)
+        return reconstruction_error(self.runnable, inputs, self.recipe.error)
+
+    def error_terms(self, batch: Batch) -> Tensor | None:
+        inputs = standardized(self.inputs_of(batch), self.local_scaling())
+        return element_errors(self.module, inputs, self.recipe.error)
+
+    def as_module(self) -> nn.Module:
+        return ScoreModule(self.errors(), own_output, self.autocast, scaling=self.scaling)
 
     def stacked(self, members: Sequence[Self]) -> Scorer | None:
         return _StackedScorer(members) if self.is_stackable else None

@@ -1,10 +1,11 @@
 """The public torch detectors, and the choice of a scorer for whatever a user passes."""
 
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, get_args
 
 import torch
+from sklearn.base import BaseEstimator
 from torch import nn
 from typing_extensions import Self
 
@@ -37,17 +38,18 @@ from ._torch_scorer import ScoreFunction, TorchScorer, TrainFunction
 _SCHEMA_ROWS = 32  # enough to tell the samples' shape and scale
 
 
-@dataclass(eq=False)
-class ModuleDetector(Settings, ABC):
-    """A detector around a torch module. It also works on its own, as an ``AnomalyDetector``."""
-
-    module: nn.Module
+class TorchAdapter(Settings, ABC):
+    """A detector that runs in torch. It also works on its own, as an ``AnomalyDetector``."""
 
     _higher_is_normal: ClassVar[bool | None] = None
-    _trained: tuple[Record, Schema] | None = field(default=None, init=False, repr=False)
+    _trained: tuple[Record, Schema] | None = None
 
     @abstractmethod
     def _untrained(self, device: torch.device | None) -> TorchScorer: ...
+
+    def __sklearn_tags__(self) -> object:
+        """So that it can end a scikit-learn pipeline."""
+        return BaseEstimator().__sklearn_tags__()
 
     def scorer(
         self, polarity: Polarity | None, device: torch.device | None, *, trained: bool
@@ -61,7 +63,7 @@ class ModuleDetector(Settings, ABC):
         return scorer
 
     def fit(self, x: object, y: object = None) -> Self:
-        """Train a copy of the module on all of ``x``, as ``module_``. ``y`` is ignored."""
+        """Learn from all of ``x``. A module's trained copy is ``module_``. ``y`` is ignored."""
         rows = read_samples(x, Schema(), in_order=False).indexed()
         warn_of_labelled_anomalies(y)
         if len(rows) == 0:
@@ -72,7 +74,7 @@ class ModuleDetector(Settings, ABC):
         with BorrowedGenerators(0 if rows.runs_user_code else None, CPU):  # an extra look
             learner.observe(rows.take(task.rows[:_SCHEMA_ROWS]))
         schema = TrainingData(rows).remembered_in(learner.schema(), task.rows)
-        self._trained, self.module_ = (scorer.learned(), schema), scorer.module
+        self._trained, self.module_ = (scorer.learned(), schema), scorer.model
         return self
 
     @rowwise
@@ -84,6 +86,11 @@ class ModuleDetector(Settings, ABC):
         scores = score_all(scorer, samples, observers=[scale])
         scale.warn()
         return samples.present(scores)
+
+
+@dataclass(eq=False)
+class ModuleDetector(TorchAdapter):
+    module: nn.Module
 
 
 @dataclass(eq=False)
@@ -162,7 +169,7 @@ def adapt(
     """The scorer for ``detector``. With ``trained``, whatever it has learned already is used."""
     check_choice(polarity, "score_polarity", (*get_args(Polarity), None))
     device = resolve_device(device)
-    if isinstance(detector, ModuleDetector):
+    if isinstance(detector, TorchAdapter):
         return detector.scorer(polarity, device, trained=trained)
     if is_estimator(detector):
         return EstimatorScorer(detector, polarity, device)

@@ -121,10 +121,14 @@ class Ensemble(AnomalyScorer):
         return torch.stack([member.score_batch(batch) for member in self.members], -1)
 
     def combine(self, scores: Tensor) -> Tensor:
-        if self.folds is None:
-            return scores if self.aggregation is None else aggregate(scores, self.aggregation)
-        outscored = count_below(self.folds, scores.T).sum(0).to(widest_float(scores.device))
-        return outscored.masked_fill_(scores.isnan().any(-1), torch.nan)
+        return combined(scores, self.aggregation, self.folds)
+
+
+def combined(scores: Tensor, aggregation: Aggregation | None, folds: Tensor | None) -> Tensor:
+    if folds is None:
+        return scores if aggregation is None else aggregate(scores, aggregation)
+    outscored = count_below(folds, scores.T).sum(0).to(widest_float(scores.device))
+    return outscored.masked_fill_(scores.isnan().any(-1), torch.nan)
 
 
 def as_one_scorer(

@@ -5,8 +5,8 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +14,11 @@ from torch import Tensor, nn
 from .._data.batches import Batch, Column, map_columns
 from .._run.modules import autocast_as
 from ._detectors import ModuleDetector
-from ._outputs import score_or_reconstruction
+from ._outputs import own_output, score_or_reconstruction
+from ._side_by_side import SideBySide
 from ._torch_scorer import ScoreFunction, TorchScorer
+
+NamedScores: TypeAlias = dict[str, ScoreFunction]
 
 TRANSFER_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 _DTYPES = {"16": torch.float16, "bf16": torch.bfloat16, "64": torch.float64}
@@ -103,7 +106,7 @@ def _anomaly_score(module: Any, batch: Batch) -> object:
 class HookedDetector(ModuleDetector):
     """A module with its trainer's precision, and the datamodule if that has transfer hooks."""
 
-    score: ScoreFunction | None = None
+    score: ScoreFunction | NamedScores | None = None
     uses_anomaly_score: bool = False
     precision: str = "32-true"
     datamodule: object = None
@@ -114,6 +117,8 @@ class HookedDetector(ModuleDetector):
     def _untrained(self, device: torch.device | None) -> HookedScorer:
         if self.uses_anomaly_score and not hasattr(self.module, "anomaly_score"):
             raise ValueError("the calibration is of module.anomaly_score, which this module lacks")
+        if isinstance(self.score, dict):
+            return NamedScoresScorer(self.module, own_output, self, device)
         rule = _anomaly_score if self.uses_anomaly_score else self.score or score_or_reconstruction
         return HookedScorer(self.module, rule, self, device)
 
@@ -159,4 +164,39 @@ class HookedScorer(TorchScorer):
     def run_model(self, batch: Batch) -> object:
         batch = self.to_model(batch if self.is_transferred else self.transfer(batch))
         with self._precision().forward_context():
-            return self.rule(self.module, batch)
+            return self.rule(self.runnable, batch)
+
+    def error_terms(self, batch: Batch) -> Tensor | None:
+        batch = self.transfer(batch)
+        with self._precision().forward_context():
+            return super().error_terms(batch)
+
+    def as_module(self) -> nn.Module:
+        owners = (self.setup.datamodule, self.module)
+        if hooks := [hook for hook in TRANSFER_HOOKS if any(overrides(x, hook) for x in owners)]:
+            raise ValueError(
+                f"as_module cannot hold Lightning's hooks {hooks}. Move their work into the score, "
+                "or export your own module with detector.layer_ after it."
+            )
+        precision = _NamedPrecision(self.setup.precision, self.device)
+        autocast = precision.dtype if precision.is_mixed else self.autocast
+        return TorchScorer.as_module(self.with_learned(autocast=autocast))
+
+
+class NamedScoresScorer(HookedScorer):
+    """Gives a column for each of several scores, from one forward pass."""
+
+    def each(self) -> dict[str, HookedScorer]:
+        """The scorers of the single scores, as they would be on their own."""
+        scorers = {}
+        for name, score in cast(NamedScores, self.setup.score).items():
+            setup = replace(self.setup, score=score)
+            setup.plugin = self.setup.plugin
+            scorer = HookedScorer(self.module, score, setup, self.pinned_device)
+            scorers[name] = scorer.with_learned(**self.learned())
+        return scorers
+
+    def score_batch(self, batch: Batch) -> Tensor:
+        batch = batch if self.is_transferred else self.transfer(batch)
+        members = {name: x.with_learned(is_transferred=True) for name, x in self.each().items()}
+        return SideBySide(members).score_batch(batch)

@@ -9,12 +9,14 @@ from torch import Tensor, nn
 
 from .._base.checks import check_choice, check_integer, check_real_tensor
 from .._base.containers import as_tensor
+from .._base.numerics import comparable, widest_float
 from .._data.batches import model_input
 from .._run.modules import module_dtype, reads_tokens
 
 ErrorFunction: TypeAlias = Literal["mse", "mae"] | Callable[[Tensor, Tensor], Tensor]
 
 _SCORE_FIELDS = ("pred_score",)
+_EMBEDDING_FIELDS = ("pooler_output", "embeddings", "features", "last_hidden_state", "logits")
 _RECONSTRUCTION_FIELDS = ("reconstruction", "recon", "recon_x", "x_recon", "x_hat", "sample")
 
 
@@ -36,6 +38,26 @@ def _main_output(output: object, names: tuple[str, ...]) -> Tensor:
             f"{names}, got {type(output).__name__}. Use TorchDetector(module, score=...)."
         )
     return found
+
+
+def embedding_in(output: object) -> Tensor:
+    """A module's output as flat rows. Feature maps are averaged over their positions."""
+    values = _main_output(output, _EMBEDDING_FIELDS)
+    if values.dim() > 3:
+        return values.flatten(2).mean(2)
+    return values.flatten(1) if values.dim() > 1 else values.unsqueeze(1)
+
+
+def as_floats(values: Tensor) -> Tensor:
+    """Flat rows. Integers get float64 where there is any, since they may be large."""
+    flat = values.flatten(1) if values.dim() > 1 else values.unsqueeze(1)
+    if flat.is_floating_point():
+        return comparable(flat)
+    return flat.to(torch.float32 if flat.element_size() <= 2 else widest_float(flat.device))
+
+
+def score_in(output: object) -> Tensor:
+    return _main_output(output, _SCORE_FIELDS)
 
 
 def _is_one_a_sample(shape: tuple[int, ...], length: int | None) -> bool:
@@ -144,6 +166,18 @@ def reconstruction_error(
     inputs = in_dtype_of(module, inputs)
     # The copy keeps an in-place first layer from changing the target.
     return _mean_error(error_terms(module(inputs.clone()), inputs, error), map_dims)
+
+
+def element_errors(module: nn.Module, inputs: Tensor, error: ErrorFunction) -> Tensor | None:
+    """None unless ``module`` reconstructs its input, and ``error`` keeps its shape."""
+    inputs = in_dtype_of(module, inputs)
+    output = module(inputs.clone())
+    if _field(output, _SCORE_FIELDS) is not None:
+        return None
+    if _main_output(output, _RECONSTRUCTION_FIELDS).shape != inputs.shape:
+        return None
+    terms = error_terms(output, inputs, error)
+    return terms if terms.shape == inputs.shape else None
 
 
 def in_dtype_of(module: nn.Module, inputs: Tensor) -> Tensor:

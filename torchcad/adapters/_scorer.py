@@ -12,6 +12,7 @@ from typing_extensions import Self
 
 from .._base.generators import Source
 from .._base.types import Polarity, Record
+from .._data.batches import Batch
 from .._data.samples import Rows
 from .._data.schema import Schema, Untouched
 from .._run.batching import RunOptions
@@ -46,6 +47,7 @@ class ModelScorer(AnomalyScorer):
 
     model: Any
     is_network = False
+    can_train = True
     is_reversed = False  # whether the model's own scores are higher for normal samples
     columns: list[Hashable] | None = None  # those that the model was fitted on, if it knows them
     training_schema: Schema | None = None  # of a model that was fitted on its own
@@ -90,6 +92,19 @@ class ModelScorer(AnomalyScorer):
     def stacked(self, members: Sequence[Self]) -> Scorer | None:
         """A scorer that runs all ``members`` as one batched model, if they can be."""
         return None
+
+    def error_terms(self, batch: Batch) -> Tensor | None:
+        """If the score is a reconstruction error: the error of each element of the input."""
+        return None
+
+    def as_module(self) -> nn.Module:
+        """A frozen copy, from samples to the model's own scores."""
+        raise TypeError(
+            f"as_module needs a torch model, got a {type(self.model).__name__}. Export that with "
+            "its own tools, such as skl2onnx, and export detector.layer_ beside it. The layer "
+            "turns scores into p-values, and needs them as score_samples gives them: "
+            f"{'the negative of ' if self.is_reversed else ''}the model's own."
+        )
 
     def oriented(self, scores: Tensor) -> Tensor:
         """From the model's own scores to ones that are higher for anomalies."""

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +14,7 @@ from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU
 from .._base.types import Record
 from .._base.warnings import warn
-from .._data.batches import Batch, batch_length, map_columns, own_copy
+from .._data.batches import Batch, batch_length, map_columns, model_input, own_copy
 from .._data.samples import Rows
 from .._run.batching import RunOptions
 from .._run.modules import (
@@ -29,7 +29,14 @@ from .._run.modules import (
     tracking_gradients,
     trainable_copy,
 )
-from ._outputs import ReconstructionError, as_scores, own_output, score_or_reconstruction
+from ._frozen import ScoreModule
+from ._outputs import (
+    ReconstructionError,
+    as_scores,
+    element_errors,
+    own_output,
+    score_or_reconstruction,
+)
 from ._scorer import ModelScorer, TrainingTask
 
 _ASKS_FOR_GRADIENTS = re.compile(r"requires?[ _]grad|inference tensor", re.IGNORECASE)
@@ -43,6 +50,8 @@ class TorchScorer(ModelScorer):
     keep_integers = False
     is_network = True
     needs_gradients = False
+    layer: str | None = None  # whose output it needs, in place of the module's
+    shared: Any = None  # stands in for the module while other scores share its forward pass
 
     def __init__(
         self,
@@ -61,6 +70,15 @@ class TorchScorer(ModelScorer):
     @property
     def device(self) -> torch.device:
         return self.pinned_device or module_device(self.module) or CPU
+
+    @property
+    def can_train(self) -> bool:  # type: ignore[override]
+        return self.train_function is not None
+
+    @property
+    def runnable(self) -> nn.Module:
+        """What a score is given as the module."""
+        return self.module if self.shared is None else cast(nn.Module, self.shared)
 
     @property
     def has_full_precision(self) -> bool:
@@ -99,7 +117,23 @@ class TorchScorer(ModelScorer):
     def run_model(self, batch: Batch) -> object:
         is_errors = self.rule is own_output and type(self.module) is ReconstructionError
         copies_itself = is_errors or self.rule is score_or_reconstruction
-        return self.rule(self.module, self.to_model(batch, copy=not copies_itself))
+        return self.rule(self.runnable, self.to_model(batch, copy=not copies_itself))
+
+    def error_terms(self, batch: Batch) -> Tensor | None:
+        module = self.module
+        if self.rule is own_output and isinstance(module, ReconstructionError):
+            return element_errors(module.module, model_input(self.to_model(batch)), module.error)
+        if self.rule is score_or_reconstruction:
+            return element_errors(module, model_input(self.to_model(batch)), "mse")
+        return None
+
+    def as_module(self) -> nn.Module:
+        if self.needs_gradients:
+            raise ValueError(
+                "as_module cannot hold a score that takes gradients, since no exporter runs a "
+                "backward pass. Compute the scores in Python, and export detector.layer_."
+            )
+        return ScoreModule(self.module, self.rule, self.autocast, keep_integers=self.keep_integers)
 
     def to_model(self, batch: Batch, *, copy: bool = True) -> Batch:
         """``copy`` keeps a model that works in place from changing the caller's data."""

@@ -1,5 +1,7 @@
 """AdaDetect: a score that is learned from the test batch itself."""
 
+import copy
+from collections.abc import Sequence
 from inspect import signature
 from typing import cast
 
@@ -9,27 +11,31 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._base.checks import check_training, describe_offenders
+from .._base.checks import check_integer, check_scores, check_training, describe_offenders
 from .._base.numerics import CPU, to_device
 from .._base.seeds import SeedSequence, seeded
 from .._base.types import FilePath, Method, Record, rowwise
+from .._data.arrays import ArrayRows
 from .._data.bad_cells import naming_bad_cells
 from .._data.batches import BatchFunction, model_input
 from .._data.reading import read_calibration_samples, read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema, SchemaLearner
+from .._format.encoding import Encoder
 from .._format.files import write_record
 from .._kernels.blocks import unsort
 from .._mistakes.inputs import ScaleCheck, warn_of_labelled_anomalies
 from .._run.scoring import FunctionScorer, Observer, score_all
-from ..adapters._classifiers import Logits, fit_estimator_logits, fit_module_logits, join_samples
+from ..adapters._classifiers import fit_estimator_logits, fit_module_logits, join_samples
 from ..adapters._libraries import Estimator, is_outlier_model
-from ..layer import ConformalLayer
-from ..layer._batch import Procedure
+from ..layer._batch import Procedure, ScoredBatch, read_batch
+from ..layer._calibration import build_calibration
 from ..resampling._strategies import Split
 from ..scoring import Empirical
-from ._records import encode_record, warn_of_overrides
+from ._records import PARTS, encode_record, warn_of_overrides
 from ._result import ConformalResult, detects, presented
+from ._review import Review, review
+from ._setup import Inputs
 
 
 class AdaDetect(BaseEstimator):  # type: ignore[misc]
@@ -47,12 +53,15 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         epochs: For a module: passes of Adam over the data.
         lr: For a module: the learning rate.
         batch_size: For a module: the most rows in a step.
+        max_samples: Train on at most this many rows of each side, chosen at random. The guarantee
+            stays exact, and training no longer grows with the batch.
     """
 
     reference_: Tensor
     calibration_: Tensor
     _schema: Schema
     _streams: SeedSequence
+    max_samples: int | None = None  # older pickles lack it
 
     def __init__(
         self,
@@ -63,6 +72,7 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         epochs: int = 20,
         lr: float = 1e-2,
         batch_size: int = 256,
+        max_samples: int | None = None,
     ) -> None:
         self.classifier = classifier
         self.n_calib = n_calib
@@ -70,25 +80,16 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         self.epochs = epochs
         self.lr = lr
         self.batch_size = batch_size
+        self.max_samples = max_samples
 
     def fit(self, x: object, y: object = None) -> Self:
         """Split and keep the normal data ``x``. ``y`` is ignored."""
-        check_training(self.epochs, self.lr, self.batch_size)
-        methods = ("predict_proba", "decision_function")
-        is_estimator = any(hasattr(self.classifier, name) for name in methods)
-        is_classifier = is_estimator and not is_outlier_model(self.classifier)
-        if not (is_classifier or isinstance(self.classifier, nn.Module)):
-            raise TypeError(
-                "classifier must be a torch module, or a supervised classifier, "
-                f"got {self.classifier!r}"
-            )
+        self._check_arguments()
         warn_of_labelled_anomalies(y)
-        samples, seeds = (
-            read_calibration_samples(x, Schema(), in_order=False),
-            SeedSequence(self.seed),
-        )
+        samples = read_calibration_samples(x, Schema(), in_order=False)
+        seeds = SeedSequence(self.seed)
         learner = SchemaLearner(samples.schema, samples.has_fixed_shape)
-        rows = _load(samples, seeds, learner)
+        rows = load_rows(samples, seeds, [learner])
         generator = seeded(seeds.seed("split"))
         ((training, held_out),) = Split(self.n_calib).split(len(rows), None, generator)
         self._keep(rows[training], rows[held_out], learner.schema(), seeds)
@@ -105,44 +106,40 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
     ) -> ConformalResult[object]:
         """:meth:`select`, with the learned scores and their p-values."""
         self._check_fitted()
-        Procedure(alpha, method).check(Empirical(), weighted=False, grouped=False)
+        procedure = Procedure(alpha, method)
+        procedure.check(Empirical(), weighted=False, grouped=False)
         samples = read_samples(x, self._schema, in_order=True)
         with self._streams.undone_on_error():
-            return presented(self._detect(samples, alpha, method), samples.present)
-
-    def _detect(self, samples: Samples, alpha: float, method: Method) -> ConformalResult[Tensor]:
-        scale = ScaleCheck(samples.schema)
-        test, n = _load(samples, self._streams, scale), len(self.calibration_)
-        scale.warn()
-        test = test.reshape(len(test), *self.calibration_.shape[1:])
-        pool = torch.cat([to_device(self.calibration_, test.device), test])
-        # Training and scoring see the pool in random order, so neither can tell its parts apart.
-        order = torch.randperm(len(pool), generator=seeded(self._streams.seed("pool")))
-        pool, seed = pool[order], self._streams.seed("model")
-        logits = self._train(*join_samples(to_device(self.reference_, pool.device), pool), seed)
-        may_draw = isinstance(self.classifier, nn.Module)
-        scorer = FunctionScorer(cast(BatchFunction, logits), pool.device, may_draw)
-        scores = score_all(scorer, read_samples(pool, Schema(), in_order=True), seed=seed)
-        scores = unsort(scores, order.to(scores.device))
-        layer = ConformalLayer().calibrate(scores[:n])
-        return ConformalResult(
-            scores=scores[n:],
-            p_values=layer(scores[n:]),
-            selected=layer.select(scores[n:], alpha, method=method),
+            batch = self._scored(samples)
+            selected = batch.select(procedure, None)
+            batch.warn_if_held_back(selected, procedure, "adadetect")
+        result = ConformalResult(
+            scores=batch.scores,
+            p_values=batch.p_values(None),
+            selected=selected,
             alpha=alpha,
-            calibration_scores=layer.calibration_scores,
+            calibration_scores=batch.calibration.scores,
         )
+        return presented(result, samples.present)
+
+    def review(self, x: object, k: int, *, confidence: float = 0.95) -> Review:
+        """The ``k`` most unusual rows of ``x``; see :meth:`ConformalDetector.review`."""
+        self._check_fitted()
+        samples = read_samples(x, self._schema, in_order=True)
+        with self._streams.undone_on_error():
+            return review([self._scored(samples)], Inputs(samples), k, confidence, self._streams)
+
+    def _scored(self, samples: Samples) -> ScoredBatch:
+        scale = ScaleCheck(samples.schema)
+        test = load_rows(samples, self._streams, [scale])
+        scale.warn()
+        return learn_scores(self, test, self._streams)
 
     def save(self, path: FilePath) -> None:
         """Write the detector, with its normal data, to one file for :func:`torchcad.load`."""
         self._check_fitted()
-        state = {"reference": self.reference_, "calibration": self.calibration_}
-        extra = {"schema": self._schema.to_record(), "draws": self._streams.used}
-        arguments = {name: getattr(self, name) for name in signature(AdaDetect).parameters}
-        # The draws go on from the seed of the fit, even if another has been assigned since.
-        arguments["seed"] = self._streams.root
         warn_of_overrides(self, AdaDetect)
-        write_record(encode_record("AdaDetect", state | extra, arguments), path)
+        write_record(adadetect_record(self, Encoder(PARTS)), path)
 
     @classmethod
     def from_record(cls, state: Record, arguments: Record) -> Self:
@@ -161,21 +158,84 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
             reference_=reference, calibration_=calibration, _schema=schema, _streams=seeds
         )
 
+    def _check_arguments(self) -> None:
+        check_training(self.epochs, self.lr, self.batch_size)
+        if self.max_samples is not None:
+            check_integer(self.max_samples, "max_samples")
+        methods = ("predict_proba", "decision_function")
+        is_estimator = any(hasattr(self.classifier, name) for name in methods)
+        is_classifier = is_estimator and not is_outlier_model(self.classifier)
+        if not (is_classifier or isinstance(self.classifier, nn.Module)):
+            raise TypeError(
+                "classifier must be a torch module, or a supervised classifier, "
+                f"got {self.classifier!r}"
+            )
+
     def _check_fitted(self) -> None:
         if not hasattr(self, "reference_"):
             raise NotFittedError("This AdaDetect is not fitted: call fit(x) on normal data.")
 
-    def _train(self, inputs: Tensor, labels: Tensor, seed: int) -> Logits:
-        if not isinstance(self.classifier, nn.Module):
-            return fit_estimator_logits(self.classifier, inputs, labels, seed)
-        training = (self.epochs, self.lr, self.batch_size)
-        return fit_module_logits(self.classifier, inputs, labels, seed, *training)
+
+# BestOf gives an AdaDetect its own split and its own seeds, through the functions below.
 
 
-def _load(samples: Samples, seeds: SeedSequence, observer: Observer) -> Tensor:
+def load_rows(samples: Samples, seeds: SeedSequence, observers: Sequence[Observer] = ()) -> Tensor:
     reader, seed = FunctionScorer(model_input, CPU), seeds.optional_seed("loading")
     with naming_bad_cells(samples):
-        rows = score_all(reader, samples, observers=[observer], seed=seed)
-        if (is_nan := rows.isnan()).any():
-            raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
+        return check_rows(score_all(reader, samples, observers=observers, seed=seed))
+
+
+def check_rows(rows: Tensor) -> Tensor:
+    if (is_nan := rows.isnan()).any():
+        raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
     return rows
+
+
+def with_rows(
+    template: AdaDetect, reference: Tensor, calibration: Tensor, schema: Schema, seed: int | None
+) -> AdaDetect:
+    """A fitted copy of ``template``."""
+    own = copy.copy(template)
+    own._check_arguments()  # noqa: SLF001
+    own._keep(reference, check_rows(calibration), schema, SeedSequence(seed))  # noqa: SLF001
+    return own
+
+
+def schema_of(detector: AdaDetect) -> Schema:
+    detector._check_fitted()  # noqa: SLF001
+    return detector._schema  # noqa: SLF001
+
+
+def learn_scores(detector: AdaDetect, test: Tensor, seeds: SeedSequence) -> ScoredBatch:
+    """Train a classifier for the rows ``test``, and score them and the calibration rows."""
+    n, most, reference = len(detector.calibration_), detector.max_samples, detector.reference_
+    test = test.reshape(len(test), *reference.shape[1:])
+    pool = torch.cat([to_device(detector.calibration_, test.device), test])
+    # Training and scoring see the pool in random order, so neither can tell its parts apart.
+    generator = seeded(seeds.seed("pool"))
+    order = torch.randperm(len(pool), generator=generator, device=CPU)
+    if most is not None and len(reference) > most:
+        reference = reference[
+            torch.randperm(len(reference), generator=generator, device=CPU)[:most]
+        ]
+    inputs, labels = join_samples(to_device(reference, pool.device), pool[order[:most]])
+    classifier, seed = detector.classifier, seeds.seed("model")
+    if is_network := isinstance(classifier, nn.Module):
+        training = (detector.epochs, detector.lr, detector.batch_size)
+        logits = fit_module_logits(classifier, inputs, labels, seed, *training)
+    else:
+        logits = fit_estimator_logits(classifier, inputs, labels, seed)
+    scorer = FunctionScorer(cast(BatchFunction, logits), pool.device, may_draw=is_network)
+    scores = score_all(scorer, ArrayRows(pool, Schema()).subset(order), seed=seed)
+    scores = unsort(scores, order.to(scores.device))
+    calibration = build_calibration(scores[:n], Empirical())
+    return read_batch(calibration, check_scores(scores[n:], "scores"))
+
+
+def adadetect_record(detector: AdaDetect, encode: Encoder) -> Record:
+    seeds = detector._streams  # noqa: SLF001
+    state = {"reference": detector.reference_, "calibration": detector.calibration_}
+    extra = {"schema": schema_of(detector).to_record(), "draws": seeds.used}
+    arguments = {name: getattr(detector, name) for name in signature(AdaDetect).parameters}
+    # The draws go on from the seed of the fit, even if another has been assigned since.
+    return encode_record("AdaDetect", state | extra, arguments | {"seed": seeds.root}, encode)

@@ -11,6 +11,7 @@ from .._base.numerics import CPU
 from .._base.seeds import SeedSequence
 from .._base.types import Groups
 from .._data.bad_cells import naming_bad_cells
+from .._data.labels import learn_codes, read_labels
 from .._data.loaders import reorders
 from .._data.reading import read_calibration_samples, read_samples
 from .._data.schema import Schema, SchemaLearner, Untouched
@@ -20,10 +21,10 @@ from .._mistakes.rows import CalibrationData, TrainingData
 from .._run.batching import RunOptions
 from .._run.scoring import Collector, Observer
 from ..adapters._scorer import ModelScorer
-from ..layer._labels import learn_codes, read_labels
 from ..resampling import DerandomizedSplits, JackknifeBootstrap, Split
 from ..resampling._calibration import calibrate
 from ..resampling._fitting import fit_strategy
+from ._appending import joined
 from ._columns import BatchColumns, CalibrationColumns
 from ._fit import Fit
 from ._setup import Inputs, Setup, read_inputs
@@ -61,7 +62,6 @@ def train_and_calibrate(
         if subjects is None:
             data.warn_of_leaks(will_shuffle=not is_ordered)
         learner, columns = SchemaLearner(rows.schema, rows.has_fixed_shape), BatchColumns()
-        observers: list[Observer] = [learner, columns] if subjects is None else [learner]
         with naming_bad_cells(rows):
             scorer, units, scores, origin, folds, training_rows = fit_strategy(
                 strategy,
@@ -72,7 +72,7 @@ def train_and_calibrate(
                 setup.aggregation,
                 seeds,
                 options,
-                observers,
+                [learner, columns],
             )
         embedded = None
         if setup.weight_estimator is not None:
@@ -90,7 +90,7 @@ def train_and_calibrate(
         owns_models=True,
         rows=calibration_rows(inputs, units, is_stretch, folds) if rows.keeps_order else None,
         subject_sizes=inputs.subjects and inputs.subjects.sizes[units.flatten().unique()],
-        columns=CalibrationColumns(columns.sample, units.shape[-1]) if subjects is None else None,
+        columns=CalibrationColumns(columns.sample, units.shape[-1] if subjects is None else None),
     )
 
 
@@ -103,9 +103,7 @@ class CalibrationPass:
         self._learner = SchemaLearner(samples.schema, samples.has_fixed_shape)
         self._data, self._scale = CalibrationData(samples), ScaleCheck(samples.schema)
         self._columns = BatchColumns()
-        self.observers: list[Observer] = [self._learner, self._data, self._scale]
-        if inputs.subjects is None:
-            self.observers.append(self._columns)
+        self.observers: list[Observer] = [self._learner, self._data, self._scale, self._columns]
 
     def warn_of_mistakes(self, training: Schema | None) -> None:
         self._scale.warn()
@@ -138,7 +136,7 @@ class CalibrationPass:
             owns_models=owns_models,
             rows=rows if inputs.samples.keeps_order else None,
             subject_sizes=subjects and subjects.sizes,
-            columns=CalibrationColumns(self._columns.sample) if subjects is None else None,
+            columns=CalibrationColumns(self._columns.sample),
         )
 
 
@@ -174,6 +172,20 @@ def calibrate_trained(
             raise
     schema = blank_schema(scorer, kinds)
     return _calibrate(setup, options, scorer, _read(x, schema, setup, groups, subjects), x)
+
+
+def calibrate_more(
+    previous: Fit, options: RunOptions, x: object, groups: Groups | None, subjects: Groups | None
+) -> Fit:
+    """Add ``x`` to the calibration, with the model exactly as it was calibrated."""
+    setup = previous.setup
+    if not isinstance(setup.strategy, Split | None):
+        setup.refuse_resampling("calibrate")
+    inputs = _read(x, previous.schema, setup, groups, subjects)
+    if inputs.samples.length == 0:
+        return previous
+    scorer = previous.scorer.members[0]
+    return joined(previous, _calibrate(setup, options, scorer, inputs, x, previous.schema))
 
 
 def blank_schema(scorer: ModelScorer, untouched: tuple[Untouched, ...] = ()) -> Schema:

@@ -7,13 +7,13 @@ from typing import cast
 from torch import Tensor
 
 from .._base.numerics import to_device
+from .._data.labels import Labels
+from .._data.names import Names
 from .._kernels.blocks import unsort
 from .._kernels.groups import GroupIndex
 from ..adapters._ensemble import Ensemble
 from ..layer import Calibration
 from ..layer._batch import read_batch
-from ..layer._labels import Labels
-from ..layer._names import Names
 from ._fit import Fit
 from ._suspects import CalibrationRows
 
@@ -33,15 +33,22 @@ def known_rows(fit: Fit) -> tuple[CalibrationRows, Tensor]:
 def _group_codes(calibration: Calibration) -> Tensor:
     """Each calibration row's group, in the order that the scores were given in."""
     codes = cast(GroupIndex, calibration.groups).codes()
-    return unsort(codes, cast(Tensor, calibration.order).to(codes.device))
+    return codes if calibration.order is None else unsort(codes, calibration.order.to(codes.device))
 
 
-def _group_labels(calibration: Calibration) -> Labels | None:
+def group_labels(calibration: Calibration) -> Labels | None:
     if calibration.groups is None:
         return None
     if calibration.group_names:
         return Names(list(calibration.group_names), _group_codes(calibration).cpu())
     return calibration.buffers.group_labels[_group_codes(calibration)]
+
+
+def embedded_rows(fit: Fit) -> Tensor | None:
+    """What the weight estimator keeps of each row, in the order that the scores were given in."""
+    if fit.embedded is None or (order := fit.layer.calibration.order) is None:
+        return fit.embedded
+    return fit.embedded[order.argsort().to(fit.embedded.device)]
 
 
 def highest_rows(fit: Fit, k: int, group: Hashable) -> object:
@@ -56,9 +63,7 @@ def highest_rows(fit: Fit, k: int, group: Hashable) -> object:
 def without_rows(fit: Fit, names: object) -> Fit:
     rows, scores = known_rows(fit)
     calibration, scorer = fit.layer.calibration, fit.scorer
-    is_gone, groups, embedded = rows.mark(names), _group_labels(calibration), fit.embedded
-    is_new = is_gone if rows.is_dropped is None else is_gone & ~rows.is_dropped
-    share = int(is_new.sum()) / is_new.numel()
+    is_gone, groups, embedded = rows.mark(names), group_labels(calibration), embedded_rows(fit)
     if scores.dim() > 1:
         is_gone = is_gone if rows.is_dropped is None else is_gone | rows.is_dropped
     if is_gone.view(scores.shape).all(-1).any():
@@ -71,9 +76,7 @@ def without_rows(fit: Fit, names: object) -> Fit:
     else:
         kept = (~is_gone).nonzero().squeeze(-1)
         rows, groups = rows.keeping(kept), None if groups is None else groups[kept]
-        if embedded is not None:
-            sorted_at = scores.argsort(stable=True).argsort()[kept.to(scores.device)]
-            embedded = embedded[sorted_at.to(embedded.device)]
+        embedded = None if embedded is None else embedded[kept.to(embedded.device)]
         if rows.folds is not None:
             scorer = Ensemble(
                 scorer.members, "paired", to_device(rows.folds.table(), scores.device)
@@ -94,5 +97,5 @@ def without_rows(fit: Fit, names: object) -> Fit:
         owns_models=fit.owns_models,
         rows=rows,
         subject_sizes=fit.subject_sizes,
-        columns=fit.columns and fit.columns.without_farthest(share),
+        columns=fit.columns,
     )

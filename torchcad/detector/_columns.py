@@ -1,10 +1,12 @@
-"""What a detector remembers of the calibration rows' columns, to say later which of them moved."""
+"""What a detector remembers of the calibration rows' columns, for `diagnose` and `explain`."""
+
+from collections.abc import Sized
 
 from torch import Tensor
 
 from .._base.types import Record
 from .._data.batches import Batch, UntouchedRows, find_input
-from .._data.tables import is_table, table_cells
+from .._data.tables import commonest_values, is_table, table_cells
 from ..diagnosis._columns import ColumnSample, ColumnSummary
 
 
@@ -18,6 +20,8 @@ class BatchColumns:
         if isinstance(batch, UntouchedRows):
             rows = batch.read()
             self.sample.add(table_cells(rows) if is_table(rows) else None)
+            if is_table(rows) and self.sample.modes is None:
+                self.sample.modes = commonest_values(rows)
         else:
             self.sample.add(find_input(batch))
 
@@ -35,12 +39,20 @@ class CalibrationColumns:
             known = self._known = known.summary(self.n_rows)
         return known
 
-    def without_farthest(self, share: float) -> "CalibrationColumns":
-        """After that share was dropped as anomalies. Which rows they were is not known here."""
-        if (summary := self.summary) is None:
-            return self
-        count = max(round(len(summary.distances) * (1 - share)), 1)
-        return CalibrationColumns(summary._replace(distances=summary.distances[:count]))
+    def joined(self, more: "CalibrationColumns") -> "CalibrationColumns":
+        """With the rows of ``more``, which has not been summarised yet."""
+        if self.summary is None or more.sample is None:
+            return more if self.summary is None else self
+        return CalibrationColumns(self.summary.with_rows(more.sample))
+
+    @property
+    def sample(self) -> ColumnSample | None:
+        return self._known if isinstance(self._known, ColumnSample) else None
+
+    def __setstate__(self, attributes: Record) -> None:
+        vars(self).update(attributes)
+        if isinstance(known := self._known, ColumnSummary) and isinstance(known[3], Sized):
+            self._known = known._replace(n_rows=len(known[3]))  # release 0.2 had a number a row
 
     def __getstate__(self) -> Record:
         return {"_known": self.summary, "n_rows": self.n_rows}  # no rows go into a pickle

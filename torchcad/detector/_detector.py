@@ -5,14 +5,15 @@ from typing import Any, cast
 
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
-from torch import Tensor
+from torch import Tensor, nn
 from typing_extensions import Self
 
 from .. import certificates
 from .._base import types
-from .._base.checks import check_integer
+from .._base.checks import check_integer, check_probability
 from .._base.seeds import SeedSequence
-from .._data.reading import read_one_sample, read_samples
+from .._data.labels import one_label
+from .._data.reading import is_one_sample, read_one_sample, read_samples
 from .._mistakes.inputs import warn_of_labelled_anomalies
 from .._run.batching import RunOptions
 from ..diagnosis import Diagnosis
@@ -23,12 +24,16 @@ from ..resampling._strategies import Strategy
 from ..resampling._subjects import SubjectScore
 from ..scoring import Estimation
 from ..weighting._base import Weighting
-from ._building import calibrate_trained, train_and_calibrate
+from ._building import calibrate_more, calibrate_trained, train_and_calibrate
 from ._cleaning import highest_rows, without_rows
 from ._diagnosing import diagnose
 from ._events import find_events
+from ._explaining import explain
+from ._flagging import check_can_flag, flags
+from ._module import DetectorModule
 from ._records import save_state, warn_of_overrides
 from ._result import ConformalResult, detects, presented
+from ._review import Review, review
 from ._setup import Inputs, read_inputs, setup_of
 from ._state import FittedState, migrate
 
@@ -177,7 +182,12 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         return self
 
     def calibrate(
-        self, x: object, *, groups: types.Groups | None = None, subjects: types.Groups | None = None
+        self,
+        x: object,
+        *,
+        groups: types.Groups | None = None,
+        subjects: types.Groups | None = None,
+        append: bool = False,
     ) -> Self:
         """Calibrate a trained model on normal data that it has never seen.
 
@@ -188,9 +198,16 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             x: Held-out normal samples.
             groups: As in :meth:`fit`.
             subjects: As in :meth:`fit`.
+            append: Add ``x`` to the calibration, in place of replacing it. The result is that of
+                calibrating on both at once, and :meth:`suspects` counts positions in that order.
         """
         setup, options, before = setup_of(self), options_of(self), self._state
-        fit = calibrate_trained(setup, options, before.fit if before else None, x, groups, subjects)
+        if append and before is not None:
+            before.guard.check()
+            fit = calibrate_more(before.fit, options, x, groups, subjects)
+        else:
+            previous = None if before is None else before.fit
+            fit = calibrate_trained(setup, options, previous, x, groups, subjects)
         # Later calls go on with fresh draws, while the same data give the same calibration.
         self._state = FittedState(
             fit, SeedSequence(self.seed, before.seeds.used if before else None)
@@ -213,7 +230,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         return inputs.samples.present(state.p_values(inputs, options_of(self)))
 
     def compute_p_value(self, sample: object, *, group: Hashable = None) -> float:
-        """The p-value of one ``sample``, in its ``group``. For a stream, use the monitor."""
+        """The p-value of one ``sample``, in its ``group``. For a decision, use :meth:`flag`."""
         state = self.state_
         state.fit.refuse_subjects("compute_p_value")
         samples = read_one_sample(sample, state.fit.schema)
@@ -262,6 +279,87 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         procedure = Procedure(alpha, method, pruning)
         result = state.detect(inputs, procedure, options_of(self), with_p_values=True)
         return presented(result, inputs.samples.present)
+
+    @types.rowwise
+    def flag(
+        self,
+        x: object,
+        rate: float = 0.01,
+        *,
+        confidence: float | None = None,
+        groups: types.Groups | None = None,
+        subjects: types.Groups | None = None,
+    ) -> object:
+        """A mask that marks at most ``rate`` of normal samples. Each is judged on its own.
+
+        A rate that the calibration is too small for is an error. With cross-validation or the
+        bootstrap the rate is approximate. Ties are never broken at random.
+
+        Args:
+            x: Samples. One sample without a batch dimension gives a ``bool``.
+            rate: The false-positive rate, on average over calibration sets.
+            confidence: With this probability, the rate holds for the calibration at hand. With
+                groups, that is so for each group on its own.
+            groups: Required if the calibration had groups. For one sample, its label.
+            subjects: Required if it had subjects. The rate then counts subjects.
+        """
+        state, rate = self.state_, check_probability(rate, "rate")
+        if confidence is not None:
+            confidence = check_probability(confidence, "confidence")
+        check_can_flag(state.fit, confidence)
+        if is_one := subjects is None and is_one_sample(x, state.fit.schema):
+            inputs = Inputs(read_one_sample(x, state.fit.schema), one_label(groups))
+        else:
+            inputs = self._read(x, groups, subjects)[1]
+        with state.seeds.undone_on_error():
+            mask = flags(state.fit, state.checked(inputs, options_of(self)), rate, confidence)
+        return bool(mask) if is_one else inputs.samples.present(inputs.by_row(mask))
+
+    def review(
+        self,
+        x: object,
+        k: int,
+        *,
+        confidence: float = 0.95,
+        groups: types.Groups | None = None,
+        subjects: types.Groups | None = None,
+    ) -> Review:
+        """The ``k`` most unusual rows of ``x``, and how many of them are anomalies.
+
+        Args:
+            x: The whole batch.
+            k: How many rows a person can look at. Fewer come back if ``x`` has fewer.
+            confidence: The probability with which ``at_least`` holds.
+            groups: Required if the calibration had groups. Rows are then ordered by p-value.
+            subjects: Required if it had subjects. The list then holds subjects.
+        """
+        state, inputs = self._read(x, groups, subjects)
+        state.fit.refuse_weights("review")
+        state.fit.refuse_e_values("review")
+        state.fit.layer.calibration.warn_unless_held_out("The bound of review")
+        with state.seeds.undone_on_error():
+            batch = state.checked(inputs, options_of(self))
+            return review([batch], inputs, k, confidence, state.seeds)
+
+    def explain(self, x: object) -> Any:
+        """What each column or pixel adds to the score, in the shape and container of ``x``.
+
+        For an autoencoder these are the terms of the error that was scored, and they add up to the
+        score. For other models on flat rows, each is how far the score falls when that column
+        takes its median in the calibration, or its commonest value if it holds text. That takes
+        one pass of the model for each column. It is advice, and has no guarantee.
+        """
+        state, inputs = self._read(x)
+        return explain(state, inputs.samples, options_of(self))
+
+    def as_module(self) -> nn.Module:
+        """A module from raw samples to p-values, for ``torch.compile``, ``torch.export`` and ONNX.
+
+        It holds frozen copies of the models, with their scaling, polarity, aggregation and ties.
+        Call it as ``module(x)``, or as ``module(x, groups)`` if the calibration had groups. It
+        takes tensors, with the columns of a table in their fitted order.
+        """
+        return DetectorModule(self.state_)
 
     def fpr_bounds(
         self, confidence: float = 0.95, *, method: types.BandMethod = "simes"
@@ -343,7 +441,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
     ) -> Diagnosis:
         """Explain what :meth:`select` gives for these arguments, above all if it is nothing.
 
-        Each finding names a likely cause, the figure behind it, and the call that cures it.
+        Each finding gives a fact, the figures behind it, and the call to make next.
         """
         state, inputs = self._read(x, groups, subjects)
         return diagnose(state, inputs, Procedure(alpha, method, pruning), options_of(self))

@@ -28,7 +28,7 @@ def diagnose(
     twin.seeds = SeedSequence(state.seeds.root, state.seeds.used)
     if not isinstance(fit.setup.strategy, DerandomizedSplits):
         batch = twin.scored(inputs, options, observers)
-        return diagnose_batch(batch, procedure, columns, fit.scorer.folds)
+        return diagnose_batch(batch, procedure, columns, fit.scorer.folds, fit.owner)
     scores = twin.member_scores(inputs, options, observers)
     selected = e_bh(twin.mean_e_values(scores, procedure), procedure.alpha)
     return diagnose_splits(fit.layer.calibration, scores, procedure.alpha, selected, columns)

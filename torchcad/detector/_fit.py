@@ -15,9 +15,10 @@ from .._data.schema import Schema
 from ..adapters._ensemble import as_one_scorer
 from ..adapters._scorer import AnomalyScorer
 from ..diagnosis._columns import ColumnSummary
+from ..diagnosis._cures import Owner
 from ..layer import ConformalLayer
 from ..layer._calibration import Origin
-from ..resampling import CrossValidation, JackknifeBootstrap
+from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap
 from ._columns import CalibrationColumns
 from ._setup import Setup
 from ._suspects import CalibrationRows
@@ -89,12 +90,19 @@ class Fit:
             owns_models,
             rows and CalibrationRows.from_record(rows),
             stored_sizes(record.get("subject_sizes"), layer),
-            columns and CalibrationColumns(ColumnSummary(**columns)),
+            columns and CalibrationColumns(ColumnSummary.from_record(columns)),
         )
 
     @property
     def by_subject(self) -> bool:
         return self.subject_sizes is not None
+
+    @property
+    def owner(self) -> Owner:
+        """Which calls can serve this fit, for a message that names a cure."""
+        if isinstance(self.setup.strategy, DerandomizedSplits):
+            return "derandomized"
+        return "resampled" if self.layer.calibration.origin == "resampled" else "detector"
 
     @property
     def is_in_sequence(self) -> bool:
@@ -106,6 +114,13 @@ class Fit:
             raise ValueError(
                 f"{purpose} has no guarantee with weights: it needs calibration and test samples "
                 "from the same distribution. Use a detector without a weight_estimator."
+            )
+
+    def refuse_e_values(self, purpose: str) -> None:
+        if isinstance(self.setup.strategy, DerandomizedSplits):
+            raise ValueError(
+                f"{purpose} needs p-values, but DerandomizedSplits gives e-values, which hold only "
+                "for selection in a whole batch. Fit with Split() or CrossValidation()."
             )
 
     def refuse_subjects(self, purpose: str) -> None:

@@ -12,6 +12,7 @@ from .._format.modules import plain_attributes, uncompiled
 from .._run.batching import RunOptions
 from .._run.scoring import FunctionScorer, Scorer
 from ..adapters import AutoencoderDetector, ReconstructionError, TorchDetector
+from ..adapters._features import KnownNeighborsDetector, MahalanobisDetector, NeighborsDetector
 from ..adapters._hooked import HookedDetector
 from ..adapters._signature import signature_of
 from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
@@ -25,6 +26,7 @@ PARTS: Parts = ESTIMATIONS | {
     kind.__name__: kind
     for kind in (
         *(AutoencoderDetector, HookedDetector, ReconstructionError, TorchDetector),
+        *(KnownNeighborsDetector, MahalanobisDetector, NeighborsDetector),
         *(CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split),
         *(weighting.FrozenWeights, weighting.RobustWeightEstimator),
         *(weighting.BootstrapBaggedWeightEstimator, ForestWeightEstimator, weighting.KnownWeights),
@@ -37,10 +39,7 @@ PARTS: Parts = ESTIMATIONS | {
 }
 
 
-def encode_record(
-    kind: str, state: Record, arguments: Record, attributes: dict[int, Record] | None = None
-) -> Record:
-    encode = Encoder(PARTS, attributes)
+def encode_record(kind: str, state: Record, arguments: Record, encode: Encoder) -> Record:
     # The state comes first, so that the caller's module receives the trained weights.
     return {
         "version": FORMAT_VERSION,
@@ -51,7 +50,13 @@ def encode_record(
     }
 
 
-def record_of(state: FittedState, options: RunOptions, signatures: Record | None = None) -> Record:
+def record_of(
+    state: FittedState,
+    options: RunOptions,
+    signatures: Record | None = None,
+    encode: Encoder | None = None,
+) -> Record:
+    """Several detectors that are given one ``encode`` store a module that they share once."""
     state.guard.check()
     fit, setup = state.fit, state.fit.setup
     learned = fit.to_record() | {"draws": dict(state.seeds.used)}
@@ -63,7 +68,9 @@ def record_of(state: FittedState, options: RunOptions, signatures: Record | None
         for own, member in zip(learned["members"], fit.scorer.members, strict=True)
     ]
     arguments = without_device(setup._asdict()) | options._asdict()
-    record = encode_record("ConformalDetector", learned, arguments, _plain_state(fit))
+    encode = encode or Encoder(PARTS)
+    encode.attributes |= _plain_state(fit)
+    record = encode_record("ConformalDetector", learned, arguments, encode)
     if signatures is None:
         with supplied_code(fit) as scorers:
             signatures = {name: signature_of(x, fit.schema) for name, x in scorers.items()}

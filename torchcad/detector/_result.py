@@ -47,6 +47,22 @@ class ConformalResult(Generic[Values]):
     effective_sample_size: float | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BestOfResult(ConformalResult[Values]):
+    """A selection among several scores.
+
+    ``scores`` and ``calibration_scores`` are those of the candidate ``chosen``. Each row's p-value
+    comes from the candidate that this row chose, so that it stays valid. Most rows choose alike.
+
+    Attributes:
+        counts: How many rows each candidate would select on its own, by name.
+        chosen: The first name with the highest count.
+    """
+
+    counts: dict[str, int]
+    chosen: str
+
+
 def _changed(
     result: ConformalResult[Tensor], names: tuple[str, ...], convert: Callable[[Tensor], object]
 ) -> Record:
@@ -91,3 +107,18 @@ class Detects(Protocol[P]):
 
 def detects(method: Callable[Concatenate[Owner, object, P], object]) -> Detects[P]:
     return cast("Detects[P]", method)
+
+
+class Chooses(Protocol[P]):
+    """:class:`Rowwise`, for a method that gives a ``BestOfResult``."""
+
+    @overload
+    def __call__(self, x: TensorInput, *a: P.args, **k: P.kwargs) -> BestOfResult[Tensor]: ...
+    @overload
+    def __call__(self, x: ArrayInput, *a: P.args, **k: P.kwargs) -> BestOfResult[Array]: ...
+    @overload
+    def __call__(self, x: object, *a: P.args, **k: P.kwargs) -> BestOfResult[Any]: ...
+
+
+def chooses(method: Callable[Concatenate[Owner, object, P], object]) -> Chooses[P]:
+    return cast("Chooses[P]", method)

@@ -47,9 +47,9 @@ _OTHER_SCALE = (
 class FittedState:
     """A ``Fit``, with what changes as it is used: the seeds, and the guard of the weights."""
 
-    def __init__(self, fit: Fit, seeds: SeedSequence) -> None:
+    def __init__(self, fit: Fit, seeds: SeedSequence, guard: WeightGuard | None = None) -> None:
         self.fit, self.seeds = fit, seeds
-        self.guard = WeightGuard(fit.scorer.modules(), _CHANGED)
+        self.guard = guard or WeightGuard(fit.scorer.modules(), _CHANGED)
         self.ties = _ties_of(fit)
         self.reweighting = None
         if fit.setup.weight_estimator is not None and fit.embedded is not None:
@@ -128,15 +128,17 @@ class FittedState:
 
     def warn_if_unlike(
         self, scores: Tensor, codes: Tensor | None = None, inputs: Inputs | None = None
-    ) -> None:
+    ) -> bool:
+        """True if the scores are on another scale."""
         calibration, sizes, above_own = self.fit.layer.calibration, self.fit.subject_sizes, None
         if codes is not None and calibration.groups is not None:
             some = ScoredBatch(calibration, evenly_spaced(scores), None, evenly_spaced(codes))
             above_own = some.at_resolution_floor() & (some.floors() <= 1 / (LEAST_SIZE + 1))
         if warn_if_beyond(calibration.scores, scores, _OTHER_SCALE, above_own):
-            return
+            return True
         if inputs is not None and inputs.subjects is not None and sizes is not None:
             warn_of_subject_sizes(sizes, inputs.subjects.sizes)
+        return False
 
     def p_values(self, inputs: Inputs, options: RunOptions) -> Tensor:
         if isinstance(self.fit.setup.strategy, DerandomizedSplits):
@@ -176,7 +178,7 @@ class FittedState:
             p_values = self.p_values_of(batch)
         pruning = None if own is None else self.seeds.generator("pruning", batch.scores.device)
         selected = batch.select(procedure, pruning, p_values)
-        batch.warn_if_held_back(selected, procedure, "detector")
+        batch.warn_if_held_back(selected, procedure, self.fit.owner)
         return ConformalResult(
             scores=batch.scores,
             p_values=p_values,
@@ -202,7 +204,7 @@ class FittedState:
             self.warn_if_unlike(scores, None, inputs)
         if len(selected) and not selected.any():
             standing = first_split(calibration, each).standing(procedure)
-            calibration.warn_of_obstacle(standing, "detector")
+            calibration.warn_of_obstacle(standing, self.fit.owner)
         return ConformalResult(
             scores=scores,
             e_values=mean,

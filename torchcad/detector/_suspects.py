@@ -6,20 +6,21 @@ import math
 import sys
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.containers import is_pandas
+from .._base.numerics import CPU
 from .._base.types import Record
 from .._base.values import decode_label, encode_label
 from .._base.warnings import warn
+from .._data.names import object_array, plain_label
 from .._data.samples import Rows
 from .._format.indexes import index_from
 from ..adapters._ensemble import Folds
-from ..layer._names import object_array, plain_label
 from ._setup import Inputs
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ class CalibrationRows:
     folds: Folds | None = None
     # Derandomized splits must keep one size, so their dropped scores are marked, not removed.
     is_dropped: Tensor | None = None
+    positions: Tensor | None = None  # in what the caller gave, if the names are an index's labels
+    n_given: int | None = None  # the rows of that, from which appended rows go on counting
 
     def highest(self, scores: Tensor, k: int, among: Tensor | None) -> object:
         """The names of the ``k`` highest ``scores``, each once, as the caller knows them."""
@@ -50,12 +53,45 @@ class CalibrationRows:
         firsts: dict[Hashable, int] = {}
         for name, position in zip(_listed(_taken(self.names, top)), top.tolist(), strict=True):
             firsts.setdefault(name, position)
-        names = _taken(self.names, torch.tensor([*firsts.values()][:k], dtype=torch.int64))
+        kept = torch.tensor([*firsts.values()][:k], dtype=torch.int64, device=CPU)
+        return self.keeping(kept).as_given("suspects")
+
+    def as_given(self, purpose: str) -> Any:
+        """The names, in the container that suits the caller's samples."""
+        names = self.names
         if self.has_repeated_labels:
-            warn("The index of x has repeated labels, so suspects are positions: use x.iloc[rows].")
+            warn(
+                f"The index of x has repeated labels, so {purpose} are positions: use x.iloc[rows]."
+            )
         if isinstance(names, list):
             return object_array(names)
         return names.numpy() if isinstance(names, Tensor) and not self.gives_tensors else names
+
+    def shared_names(self, other: CalibrationRows) -> list[Hashable]:
+        own = set(_listed(self.names))
+        return [name for name in _listed(other.names) if name in own]
+
+    def followed_by(self, more: CalibrationRows, *, by_subject: bool) -> CalibrationRows | None:
+        """As if the samples of ``more`` had come after these. None if their rows have no names."""
+        first, second, n_given = self.names, more.names, self.n_given
+        both = replace(self, is_in_sequence=False, positions=None, n_given=None)
+        if by_subject and isinstance(first, Tensor) and isinstance(second, Tensor):
+            return replace(both, names=torch.cat([first, second]))
+        if by_subject:
+            return replace(both, names=_listed(first) + _listed(second))
+        own = first if isinstance(first, Tensor) else self.positions
+        added = second if isinstance(second, Tensor) else more.positions
+        if own is not None and added is not None:
+            n_given = int(own.max()) + 1 if n_given is None else n_given  # release 0.2 stored none
+            positions = torch.cat([own, added + n_given])
+            both = replace(both, positions=positions, n_given=n_given + (more.n_given or 0))
+        are_labels = not (isinstance(first, Tensor) or isinstance(second, Tensor))
+        if are_labels and (index := cast(Any, first).append(second)).is_unique:
+            return replace(both, names=index)
+        if both.positions is None:
+            return None
+        is_repeated = are_labels or self.has_repeated_labels or more.has_repeated_labels
+        return replace(both, names=both.positions, positions=None, has_repeated_labels=is_repeated)
 
     def mark(self, rows: object) -> Tensor:
         """A mask of the entries that ``rows`` name. Each of them must be one."""
@@ -84,7 +120,8 @@ class CalibrationRows:
             folds = Folds(
                 folds.scores[index.to(folds.scores.device)], folds.fold_of[index], folds.size
             )
-        return replace(self, names=_taken(self.names, index), folds=folds)
+        positions = None if self.positions is None else self.positions[index]
+        return replace(self, names=_taken(self.names, index), folds=folds, positions=positions)
 
     def to_record(self) -> Record:
         names = list(map(encode_label, self.names)) if isinstance(self.names, list) else self.names
@@ -107,15 +144,18 @@ def calibration_rows(
 ) -> CalibrationRows:
     samples, index, units = inputs.samples, inputs.samples.index, units.flatten()
     names: RowNames
+    positions, is_repeated = None, False
     if inputs.subjects is not None:
-        names, index = _taken(inputs.subjects.names, units), None
+        names = _taken(inputs.subjects.names, units)
     elif index is not None and index.is_unique:
-        names = _taken(index, units)
+        names, positions = _taken(index, units), units
     else:
         names = samples.positions(units) if isinstance(samples, Rows) else units
+        is_repeated = index is not None
     gives_tensors = samples.runs_user_code or isinstance(samples.source, Tensor)
+    n_given = len(units) if samples.length is None else samples.length
     return CalibrationRows(
-        names, gives_tensors, is_in_sequence, index is not None and not index.is_unique, folds
+        names, gives_tensors, is_in_sequence, is_repeated, folds, None, positions, n_given
     )
 
 

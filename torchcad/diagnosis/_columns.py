@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.types import Array
+from .._base.numerics import CPU, widest_float
+from .._base.types import Array, Record
 from .._kernels.ranks import sorted_values
-from ._distribution import MISSING, Quantiles
+from ._distribution import MISSING, Quantiles, shares_below
 
 _FEWEST_ROWS = 20  # quantiles of fewer would come close to being the rows
 _ROWS = (1024, 8192)  # the least and the most that are kept, by the size of a sample
@@ -24,12 +25,33 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class ColumnSummary(NamedTuple):
-    """Eleven quantiles a column, and one number a row. The names are part of the saved format."""
+    """Eleven quantiles a column. The names are part of the saved format."""
 
     cuts: Tensor
     shares: Tensor
     shape: Tensor  # of one sample
-    distances: Tensor  # of each of the rows from the medians, ascending
+    n_rows: int
+    medians: Tensor | None = None  # unrounded, and without missing values
+    modes: dict[int, Hashable] | None = None  # of the columns that hold no numbers, by position
+
+    @classmethod
+    def from_record(cls, record: Record) -> "ColumnSummary":
+        if "distances" in record:  # release 0.2 stored a number for each row
+            return cls(record["cuts"], record["shares"], record["shape"], len(record["distances"]))
+        return cls(**record)
+
+    def typical_values(self) -> list[Hashable]:
+        medians = self.cuts[:, 10:12].double().mean(1) if self.medians is None else self.medians
+        return [(self.modes or {}).get(at, value) for at, value in enumerate(medians.tolist())]
+
+    def with_rows(self, sample: "ColumnSample") -> "ColumnSummary":
+        """With more rows counted at the same cuts."""
+        rows = sample.rows()
+        if rows is None or list(sample.shape or ()) != self.shape.tolist():
+            return self
+        added = shares_below(sorted_columns(rows), self.cuts.to(rows.device)).cpu()
+        n_rows = self.n_rows + len(rows)
+        return self._replace(shares=self.shares.lerp(added, len(rows) / n_rows), n_rows=n_rows)
 
 
 class ColumnSample:
@@ -45,6 +67,7 @@ class ColumnSample:
     def __init__(self, length: int | None = None) -> None:
         self.shape: tuple[int, ...] | None = None
         self._length, self._seen, self._share, self._is_usable = length or 0, 0, 1.0, True
+        self.modes: dict[int, Hashable] | None = None
         self._parts: list[Tensor] = []
         self._positions = np.empty(0, dtype=np.int64)
 
@@ -83,18 +106,17 @@ class ColumnSample:
         """Shape ``(rows, columns)``. Missing values count as the highest."""
         if not self._parts:
             return None
-        return torch.cat(self._parts).nan_to_num_(MISSING).clamp_(-MISSING, MISSING)
+        return torch.cat(self._parts).float().nan_to_num_(MISSING).clamp_(-MISSING, MISSING)
 
     def summary(self, distinct: int | None = None) -> ColumnSummary | None:
         """On the CPU, or None. ``distinct`` is the number of rows, if some were shown again."""
         rows = self.rows()
         if rows is None or (size := min(len(rows), distinct or len(rows))) < _FEWEST_ROWS:
             return None
-        quantiles = Quantiles.of(sorted_columns(rows))
-        distances = quantiles.standardized(rows).norm(dim=1).cpu().sort().values
-        distances = distances[torch.linspace(0, len(rows) - 1, size).round().long()]
-        shape = torch.tensor(self.shape, dtype=torch.int64)
-        return ColumnSummary(quantiles.cuts.cpu(), quantiles.shares.cpu(), shape, distances)
+        cuts, shares = Quantiles.of(sorted_columns(rows))
+        shape = torch.tensor(self.shape, dtype=torch.int64, device=CPU)
+        medians = torch.cat(self._parts).cpu().nanmedian(0).values
+        return ColumnSummary(cuts.cpu(), shares.cpu(), shape, size, medians, self.modes)
 
 
 def sorted_columns(rows: Tensor) -> Tensor:
@@ -127,14 +149,14 @@ def _is_plain(values: Tensor | Array) -> bool:
 
 
 def _take(values: Tensor | Array, index: Array) -> Tensor:
-    """A float32 copy of those rows."""
+    """A copy of those rows, in float32 unless they need float64."""
     if isinstance(values, Tensor):
-        return values.detach().index_select(0, torch.from_numpy(index).to(values.device)).float()
+        taken = values.detach().index_select(0, torch.from_numpy(index).to(values.device))
+        return taken.to(widest_float(taken.device) if taken.element_size() == 8 else torch.float32)
     rows = values[index]
     if rows.dtype.kind not in "biuf":
         rows = np.frompyfunc(_number, 1, 1)(rows.astype(object))
-    with np.errstate(over="ignore"):
-        return torch.from_numpy(rows.astype(np.float32))
+    return torch.from_numpy(rows.astype(np.float64))
 
 
 def _number(value: object) -> float:

@@ -1,7 +1,7 @@
 """What the checks are given, and the parts of it that they compare."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -13,6 +13,8 @@ from torch import Tensor
 from .._base.containers import to_numpy
 from .._base.types import Array
 from .._kernels.blocks import histogram, positions, unsort
+from ._cures import Owner
+from ._evidence import Standing
 from ._ranking import Ranking, on_host, order_with_random_ties
 
 _MOST_GROUPS = 20  # the largest ones are also checked alone
@@ -35,9 +37,10 @@ class Case:
     codes: Tensor | None = None
     group_names: Sequence[int | str] = ()
     is_randomized: bool = False
-    is_resampled: bool = False
-    splits: int = 1  # of which this calibration is the first
-    owner: Literal["layer", "detector"] = "layer"  # whose calls the cures name
+    standing: Standing
+    group_standings: Mapping[int | str | None, Standing]  # of the largest groups
+    owner: Owner
+    caller: Literal["layer", "detector"]  # whose arguments the cures of faults name
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +83,10 @@ def finite(values: Tensor) -> Tensor:
     return values.clamp(-limit, limit)
 
 
-def whole_batch(case: Case) -> tuple[Comparison, Comparison]:
-    """All rows, first for checks on ranks and then for checks on distances between scores.
-
-    Groups are put on one scale, by statistics that treat calibration and batch alike.
-    """
+def whole_batch(case: Case) -> Comparison:
+    """All rows. Groups are put on one scale by each row's rank among all rows of its group."""
     if case.codes is None or case.calibration_codes is None:
-        both = Comparison(case.calibration, case.scores)
-        return both, both
+        return Comparison(case.calibration, case.scores)
     values = finite(torch.cat([case.calibration, case.scores]))
     codes = torch.cat([case.calibration_codes, case.codes])
     order = order_with_random_ties(values)
@@ -95,20 +94,21 @@ def whole_batch(case: Case) -> tuple[Comparison, Comparison]:
     sizes = histogram(codes, len(case.group_names))
     starts = sizes.cumsum(0) - sizes
     place = (unsort(positions(order), order) - starts[codes]).to(values.dtype)
-    low, middle, high = (values[order[starts + sizes * tenths // 10]] for tenths in (1, 5, 7))
-    spread = (high - low).where(high > low, 1)
-    scaled = (values - middle[codes]) / spread[codes]
-    lengths = [len(case.calibration), len(case.scores)]
     ranks = (place + 0.5) / sizes[codes]
-    return Comparison(*ranks.split(lengths)), Comparison(*scaled.split(lengths))
+    return Comparison(*ranks.split([len(case.calibration), len(case.scores)]))
+
+
+def largest_groups(codes: Tensor, n_groups: int) -> list[int]:
+    """The codes of the groups that are also checked alone."""
+    sizes = to_numpy(histogram(codes, n_groups))
+    return list(np.argsort(-sizes, kind="stable")[: min(_MOST_GROUPS, (sizes > 0).sum())].tolist())
 
 
 def each_group(case: Case) -> list[Comparison]:
     if case.codes is None or case.calibration_codes is None or len(case.group_names) < 2:
         return []
-    sizes = to_numpy(histogram(case.codes, len(case.group_names)))
     parts = []
-    for code in np.argsort(-sizes, kind="stable")[: min(_MOST_GROUPS, (sizes > 0).sum())].tolist():
+    for code in largest_groups(case.codes, len(case.group_names)):
         rows, own = case.codes == code, case.calibration[case.calibration_codes == code]
         parts.append(Comparison(own, case.scores[rows], rows, case.group_names[code]))
     return [replace(part, looks=len(parts)) for part in parts]

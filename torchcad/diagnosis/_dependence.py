@@ -80,6 +80,6 @@ def find_dependence(case: Case, ranks: Comparison) -> tuple[Finding | None, floa
         f"In {name}, a row's score has a correlation of {correlation:.2f} with the next row's, so "
         f"about {round(redundancy, 1):g} rows tell as much as one independent row. False "
         "discoveries then come in bursts, and their share can be well above alpha. "
-        f"{_CURES[case.owner]} If the rows were only sorted, shuffle them."
+        f"{_CURES[case.caller]} If the rows were only sorted, shuffle them."
     )
     return Finding("dependence", message), redundancy

@@ -25,13 +25,6 @@ class Quantiles(NamedTuple):
         cuts = torch.cat([values - margin, values + margin], 1).sort().values
         return cls(cuts, shares_below(ordered, cuts))
 
-    def standardized(self, rows: Tensor) -> Tensor:
-        """Each value's distance from the median, in units of the range of the middle 80%."""
-        low, middle, high = self.cuts.to(rows.device)[:, [2, 10, 18]].T
-        spread = high - low
-        is_varied = spread > 1e-5 * middle.abs() + 1e-20
-        return torch.clamp((rows - middle) / spread.where(is_varied, torch.inf), -1e15, 1e15)
-
 
 def shares_below(ordered: Tensor, cuts: Tensor) -> Tensor:
     counts = torch.searchsorted(ordered.contiguous(), cuts.contiguous(), right=True)

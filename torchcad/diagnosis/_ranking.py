@@ -26,13 +26,6 @@ def on_host(values: Tensor) -> Array:
     return to_numpy(values).astype(np.float64)
 
 
-def _bounded(values: Array) -> Array:
-    """In a unit of their own, and finite, so that products of their differences are numbers."""
-    sizes = abs(values[np.isfinite(values) & (values != 0)])
-    with np.errstate(over="ignore"):
-        return (values / (np.sort(sizes)[len(sizes) // 2] if len(sizes) else 1)).clip(-1e100, 1e100)
-
-
 class Ranking(NamedTuple):
     """The pooled scores from the top down, read at depths that are dense at both ends.
 
@@ -41,7 +34,6 @@ class Ranking(NamedTuple):
 
     depths: Array  # how many of the highest scores, from 0 to all
     tests: Array  # how many of those are from the batch
-    values: Array  # the score at each depth, in some unit
 
     @classmethod
     def of(cls, calibration: Tensor, scores: Tensor) -> "Ranking":
@@ -51,9 +43,7 @@ class Ranking(NamedTuple):
         depths = np.unique(np.r_[0, half, size - half, size]).astype(np.int64)
         index = torch.from_numpy(depths).to(pooled.device)
         tests = torch.cat([order.new_zeros(1), (order >= len(calibration)).cumsum(0)])[index]
-        return cls(
-            depths, on_host(tests), _bounded(on_host(pooled[order[(index - 1).clamp(min=0)]]))
-        )
+        return cls(depths, on_host(tests))
 
     @property
     def size(self) -> float:
@@ -69,12 +59,7 @@ class Ranking(NamedTuple):
 
     def reversed(self) -> "Ranking":
         """The counts from the bottom up."""
-        return Ranking(self.size - self.depths[::-1], self.m - self.tests[::-1], -self.values[::-1])
-
-    def thinned(self, redundancy: float) -> "Ranking":
-        """With every count divided by ``redundancy``, as long as each sample keeps a row."""
-        factor = min(redundancy, self.n, self.m)
-        return Ranking(self.depths / factor, self.tests / factor, self.values)
+        return Ranking(self.size - self.depths[::-1], self.m - self.tests[::-1])
 
     def cuts(self, share: float, least: int = 1) -> Array:
         """The depths from ``least`` down to ``share`` of all scores."""
@@ -83,27 +68,18 @@ class Ranking(NamedTuple):
     def tests_within(self, depth: Array | float) -> Array:
         return np.asarray(np.interp(depth, self.depths, self.tests))
 
-    def value_at(self, depth: Array) -> Array:
-        return np.asarray(np.interp(depth, self.depths, self.values))
+    def excess(self, depth: Array) -> Array:
+        """A z-score for the batch being denser within ``depth`` of the top than below: a G-test."""
 
-    def contrast(self, start: Array | float, middle: Array, stop: Array | float) -> Array:
-        """A z-score for the batch being denser between ``start`` and ``middle`` than after it."""
-        start, middle, stop = np.broadcast_arrays(start, middle, stop)
-        first, second, third = (self.tests_within(x) for x in (start, middle, stop))
-        upper, lower = middle - start, stop - middle
-
-        def likelihood(count: Array, total: Array) -> Array:
+        def likelihood(count: Array | float, total: Array | float) -> Array:
             parts = np.stack([count, total - count]).clip(1e-12)
             return np.asarray((parts * np.log(parts / total)).sum(0))
 
-        apart = likelihood(second - first, upper) + likelihood(third - second, lower)
-        gain = apart - likelihood(third - first, upper + lower)
-        sign = np.sign((second - first) / upper - (third - second) / lower)
+        above, rest = self.tests_within(depth), self.size - depth
+        apart = likelihood(above, depth) + likelihood(self.m - above, rest)
+        gain = apart - likelihood(self.m, self.size)
+        sign = np.sign(above / depth - (self.m - above) / rest)
         return np.asarray(sign * np.sqrt(2 * gain.clip(0)))
-
-    def excess(self, depth: Array) -> Array:
-        """A z-score for the batch being denser within ``depth`` of the top than below."""
-        return self.contrast(0, depth, self.size)
 
     def shares(self, depth: Array | float) -> tuple[Array, Array]:
         """Of the calibration and of the batch, within ``depth`` of the top."""

@@ -14,7 +14,7 @@ Kind = Literal["resolution", "contamination", "shift", "dependence", "ties", "po
 _TITLES: dict[Kind, str] = {
     "polarity": "The scores seem reversed",
     "shift": "The batch has moved away from the calibration",
-    "contamination": "The calibration seems to hold anomalies",
+    "contamination": "Calibration rows score as high as the batch's anomalies",
     "ties": "Too many scores are equal",
     "resolution": "There are too few calibration rows",
     "dependence": "Neighbouring rows resemble each other",
@@ -25,7 +25,7 @@ _CODE = re.compile(r"`([^`]+)`")
 
 @dataclass(frozen=True)
 class Finding:
-    """One likely cause of a poor or misleading selection.
+    """One fact that explains a poor or misleading selection.
 
     Attributes:
         kind: ``"resolution"``, ``"contamination"``, ``"shift"``, ``"dependence"``, ``"ties"`` or

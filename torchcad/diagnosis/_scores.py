@@ -36,7 +36,7 @@ def find_low_anomalies(case: Case, part: Comparison) -> Finding | None:
     message = (
         f"The batch's unusual rows score lowest: {percent(tests[best])} of it lies at the very "
         f"bottom, against {percent(own[best])} of the calibration. Only high scores are selected. "
-        f"{_POLARITY_CURES[case.owner]}"
+        f"{_POLARITY_CURES[case.caller]}"
     )
     return Finding("polarity", message)
 
@@ -59,7 +59,7 @@ def find_low_extremes(case: Case, part: Comparison, batch: ColumnSample) -> Find
         return None
     message = (
         f"The more extreme a row's values, the lower its score (correlation {correlation:.2f}), "
-        f"and only high scores are selected. {_POLARITY_CURES[case.owner]}"
+        f"and only high scores are selected. {_POLARITY_CURES[case.caller]}"
     )
     return Finding("polarity", message)
 

@@ -123,19 +123,17 @@ def score_shift(case: Case, part: Comparison, weights: Tensor | None = None) -> 
     )
 
 
-def moved_columns(
-    case: Case, whole: Comparison, columns: Columns, slack: float
-) -> dict[Hashable, str]:
+def moved_columns(case: Case, whole: Comparison, columns: Columns) -> dict[Hashable, str]:
     """The columns that moved, the clearest first, each with its figures."""
     if (paired := columns.paired()) is None:
         return {}
     summary, rows, names = paired
     shares = shares_below(sorted_columns(rows), summary.cuts.to(rows.device)).cpu()
     redundancy = 2 * whole.redundancy - 1  # a column stays correlated for longer than its square
-    n, m = len(summary.distances) / redundancy, len(rows) / redundancy
+    n, m = summary.n_rows / redundancy, len(rows) / redundancy
     reference = Quantiles(summary.cuts.cpu(), summary.shares.cpu())
     losses = partial(largest_loss, reference, shares, n, m, smallest=_COLUMN_RANGES)
-    loss = losses(_allowance(whole, for_scores=False), slack=slack + _change_of_mix(case))
+    loss = losses(_allowance(whole, for_scores=False), slack=_change_of_mix(case))
     found = {}
     for column in _moved(loss, losses(0), whole):
         before, after, place = loss.describe(column)
@@ -161,6 +159,6 @@ def shift_finding(case: Case, shift: ScoreShift | None, moved: dict[Hashable, st
         sentences.append(f"{counted(len(moved), 'column')} moved: {'; '.join(named)}{more}.")
     unseen = "The scores show it less clearly, but the guarantee no longer holds."
     sentences.append(shift.sentence if shift else unseen)
-    sentences.append(_CURES[case.owner] if case.weights is None else _WEIGHTED_CURE)
+    sentences.append(_CURES[case.caller] if case.weights is None else _WEIGHTED_CURE)
     group = shift.group if shift else None
     return Finding("shift", " ".join(sentences), columns=tuple(moved), group=group)

@@ -18,6 +18,7 @@ from .._base.numerics import (
 )
 from .._base.types import Pruning
 from .._kernels import step_up
+from .._kernels.best import sorted_select_best
 from .._kernels.blocks import histogram, positions, running_max, unsort
 from .._kernels.host_ranks import FoundNaN
 from .._kernels.p_values import classical_grid, mark_unchecked_nans, sorted_p_values
@@ -218,6 +219,51 @@ def wcs(
     return sorted_wcs(
         ordered, tail_weights, scores, weights, level, pruning, generator, p_values, validate
     )
+
+
+def select_best(
+    calibration: Tensor,
+    scores: Tensor,
+    alpha: float,
+    *,
+    generator: torch.Generator | None = None,
+    validate: bool = True,
+) -> Tensor:
+    """Select with the best of ``K`` scores, without labels (Bai & Jin, arXiv:2411.17983).
+
+    Each test point takes the score under which BH would select most, counted in a way that cannot
+    tell that point from a calibration point. The false discovery rate is at most ``alpha`` for any
+    ``K``. With one score the result is exactly that of :func:`select`.
+
+    Args:
+        calibration: The ``K`` scores of the same held-out normal samples, shape ``(*, K, n)``.
+        scores: The ``K`` scores of the test samples, shape ``(*, K, m)``.
+        alpha: The target false discovery rate, in ``(0, 1)``.
+        generator: The source of the one uniform draw that prunes the selection.
+        validate: Check the scores for NaN.
+
+    Returns:
+        A boolean mask of shape ``(*, m)``.
+
+    Example:
+        >>> calibration = torch.arange(99).repeat(2, 1)
+        >>> select_best(calibration, torch.tensor([[5, 20, 30], [5, 200, 300]]), alpha=0.1)
+        tensor([False,  True,  True])
+    """
+    level = with_slack(checks.check_probability(alpha, "alpha"))
+    generator = None if torch.compiler.is_compiling() and not validate else generator
+    shapes = [
+        tuple(checks.check_real_tensor(*x).shape)
+        for x in ((calibration, "calibration"), (scores, "scores"))
+    ]
+    if min(map(len, shapes)) < 2 or not 0 < shapes[0][-2] == shapes[1][-2]:
+        raise ValueError(
+            "calibration and scores must have shapes (K, n) and (K, m), with one row for each of "
+            f"the K scores, got {shapes[0]} and {shapes[1]}"
+        )
+    calibration, scores = checks.check_pair(calibration, scores, validate=validate)
+    scores = step_up.without_nans(scores, validate)
+    return sorted_select_best(sorted_values(calibration), scores, level, generator, validate)[0]
 
 
 def e_values(calibration: Tensor, scores: Tensor, alpha_bh: float) -> Tensor:

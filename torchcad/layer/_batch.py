@@ -11,9 +11,18 @@ from .. import scoring
 from .._base import checks
 from .._base.containers import as_tensor, matched_to_rows
 from .._base.host import host_array, is_host
-from .._base.numerics import CPU, is_traced, to_device, to_float64, widest_float, with_slack
+from .._base.numerics import (
+    CPU,
+    comparable,
+    is_traced,
+    to_device,
+    to_float64,
+    widest_float,
+    with_slack,
+)
 from .._base.seeds import seeded
 from .._base.types import Array, Groups, Method, Numbers, Pruning
+from .._data.labels import look_up_codes, read_labels
 from .._kernels import step_up
 from .._kernels.bands import break_ties
 from .._kernels.blocks import histogram, lookup
@@ -25,10 +34,11 @@ from .._kernels.p_values import banded_p_values, mark_unchecked_nans, sorted_p_v
 from .._kernels.ranks import count_at_least, count_below, exceeds
 from .._kernels.surplus import leap_chance
 from .._kernels.wcs import sorted_wcs
-from ..diagnosis._evidence import TAIL_SIZE, Owner, Standing, depths_for
+from ..diagnosis._cures import Owner
+from ..diagnosis._evidence import TAIL_SIZE, Standing, depths_for
 from ._calibration import Calibration
-from ._labels import look_up_codes, read_labels
 
+_MOST_LEAPS = 32  # more rows above the calibration are evidence by their number alone
 _METHODS, _PRUNINGS = get_args(Method), get_args(Pruning)
 
 
@@ -160,6 +170,7 @@ class ScoredBatch:
         calibration = self.calibration
         is_due = self.is_checked and calibration.has_floor and "floor" not in calibration.warned
         if is_due and selected.numel() and not _any(selected):
+            owner = owner if self.weights is None else "weighted"
             calibration.warn_of_obstacle(self.standing(procedure), owner)
 
     def standing(self, procedure: Procedure) -> Standing:
@@ -197,6 +208,10 @@ class ScoredBatch:
         each = extreme.count_nonzero(-1)
         floor = float(floors[extreme].mean() if each.any() else floors.mean())
         n_among = max(round(1 / float(floors.mean())) - 1, 1)
+        if calibration.weights is not None and calibration.weights.dim() == 1:
+            # How many rows pass the highest calibration scores depends on those scores' weights.
+            weights = to_float64(calibration.weights)
+            n_among = max(round(float(weights.sum() / weights[-TAIL_SIZE:].mean())), 1)
         if each.any() and self.codes is not None and self.scores.dim() == 1:
             leap = self._leap_in_a_group(self.codes, extreme)
         floor = floor if calibration.has_floor else 0.0
@@ -281,7 +296,8 @@ def _leap_chance(ordered: Tensor, scores: Tensor, n_extreme: int) -> float:
     n = len(ordered)
     falling = ordered[n - 1 - min(TAIL_SIZE, n // 4) :].tolist()[::-1]
     tries = min(len(scores) / (n + 1), n_extreme)
-    return leap_chance(falling, float(ordered[n // 2]), float(scores.max()), tries)
+    highest = comparable(scores.detach()).topk(min(n_extreme, len(scores), _MOST_LEAPS)).values
+    return leap_chance(falling, float(ordered[n // 2]), highest.tolist(), tries)
 
 
 def read_batch(

@@ -17,13 +17,15 @@ from .._base.numerics import is_traced
 from .._base.types import Groups, Numbers
 from .._base.values import encode_label
 from .._base.warnings import warn
+from .._data.labels import learn_codes, read_labels
 from .._kernels.groups import GroupIndex, index_groups
 from .._kernels.host_ranks import HostRanks
 from .._kernels.host_search import Kept
 from .._kernels.kernel_estimate import KernelTable, kernel_table
 from .._kernels.p_values import TailWeights, classical_grid, sum_tail_weights
 from .._kernels.ranks import host_search, sorted_values
-from ..diagnosis._evidence import Owner, Standing, depths_for, describe, find_obstacle, next_step
+from ..diagnosis._cures import Owner
+from ..diagnosis._evidence import Standing, depths_for, explanation, find_obstacle
 from ..functional import conditional_band
 from ..scoring import (
     ConditionalEmpirical,
@@ -34,7 +36,6 @@ from ..scoring import (
     is_conformal,
     is_randomized,
 )
-from ._labels import learn_codes, read_labels
 
 # Where the scores came from: one frozen model; models other than the one that scores new data; or
 # one model whose detector weights them anew for each batch.
@@ -223,8 +224,7 @@ class Calibration:
         """Explain an empty selection, once, unless chance explains the batch's high scores."""
         if "floor" not in self.warned and (obstacle := find_obstacle(standing)) is not None:
             self.warned.add("floor")
-            reason = describe(obstacle, standing)
-            warn(f"Nothing was selected. {reason} {next_step(obstacle, owner)}")
+            warn(f"Nothing was selected. {explanation(obstacle, standing, owner)}")
 
 
 def build_calibration(

@@ -2,18 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.numerics import to_device, widest_float
 from .._base.seeds import seeded
-from .._kernels.blocks import histogram, lookup
-from .._kernels.step_up import harmonic_number
 from ..diagnosis import Diagnosis
 from ..diagnosis._checks import run_checks
 from ..diagnosis._columns import Columns
-from ..diagnosis._comparison import Case
-from ..scoring import is_conformal, is_randomized
+from ..diagnosis._comparison import Case, largest_groups
+from ..diagnosis._cures import Owner
+from ..diagnosis._evidence import Standing
+from ..scoring import Empirical, is_conformal, is_randomized
 from ._batch import Procedure, ScoredBatch
 from ._calibration import Calibration, build_calibration
 
@@ -23,11 +24,11 @@ def diagnose_batch(
     procedure: Procedure,
     columns: Columns | None = None,
     folds: Tensor | None = None,
+    owner: Owner = "layer",
 ) -> Diagnosis:
     """Select, without a draw from anyone's generator, and explain the result.
 
-    Only a detector has ``columns``, so with them the cures name its calls. ``folds`` are those of
-    paired cross-validation.
+    Only a detector has ``columns``. ``folds`` are those of paired cross-validation.
     """
     batch.calibration.require_flat("diagnose")
     if batch.scores.dim() != 1:
@@ -35,7 +36,11 @@ def diagnose_batch(
             "diagnose takes one batch, so scores must have shape (m,), got "
             f"{tuple(batch.scores.shape)}. Pass one row at a time, or squeeze a column."
         )
-    case = _case(batch, procedure, batch.select(procedure, seeded(0)), columns)
+    selected = batch.select(procedure, seeded(0))
+    if not len(selected):
+        size, curve = batch.calibration.size, np.empty((2, 0))
+        return Diagnosis((), "The batch is empty.", float(procedure.alpha), 0, 0, size, curve)
+    case = _case(batch, procedure, selected, owner)
     return run_checks(case if folds is None else _unpaired(case, folds), columns)
 
 
@@ -43,8 +48,10 @@ def diagnose_splits(
     calibration: Calibration, scores: Tensor, alpha: float, selected: Tensor, columns: Columns
 ) -> Diagnosis:
     """For a calibration with a row, and ``scores`` with a column, for each of several splits."""
-    case = _case(first_split(calibration, scores), Procedure(alpha), selected, columns)
-    return run_checks(replace(case, splits=len(calibration.scores)), columns)
+    batch, procedure = first_split(calibration, scores), Procedure(alpha)
+    if not len(selected):
+        return diagnose_batch(batch, procedure)
+    return run_checks(_case(batch, procedure, selected, "derandomized"), columns)
 
 
 def first_split(calibration: Calibration, scores: Tensor) -> ScoredBatch:
@@ -61,11 +68,9 @@ def _unpaired(case: Case, folds: Tensor) -> Case:
     return replace(case, calibration=own, scores=torch.cat([own, beyond])[case.scores.long()])
 
 
-def _case(
-    batch: ScoredBatch, procedure: Procedure, selected: Tensor, columns: Columns | None
-) -> Case:
+def _case(batch: ScoredBatch, procedure: Procedure, selected: Tensor, owner: Owner) -> Case:
     calibration, device = batch.calibration, batch.scores.device
-    n, m, dtype = calibration.size, len(batch.scores), widest_float(device)
+    estimation, dtype = calibration.estimation, widest_float(device)
 
     def wide(values: Tensor) -> Tensor:
         return to_device(values.detach(), device).to(dtype).contiguous()
@@ -74,31 +79,48 @@ def _case(
     own_weights = None if calibration.weights is None else wide(calibration.weights)
     codes = None
     names: list[int | str] = []
-    floors = torch.full((m,), 1 / (n + 1), dtype=dtype, device=device)
-    if (band := calibration.buffers.band).numel():
-        floors.fill_(float(band[0]))
-    elif weights is not None and own_weights is not None:
-        unit = own_weights.max()
-        floors = (1 / (1 + (own_weights / unit).sum() / (weights / unit))).clamp(1e-30, 1)
-    elif calibration.groups is not None and batch.codes is not None:
+    if calibration.groups is not None and batch.codes is not None:
         codes = calibration.groups.codes().to(device)
         names = [*(calibration.group_names or calibration.buffers.group_labels.tolist())]
-        floors = 1 / (wide(lookup(histogram(codes, len(names)), batch.codes)) + 1)
-    alpha = float(procedure.alpha)
+    # Random ties lower a p-value only by luck, so here they count as having the classical floor.
+    if is_randomized(calibration.estimation):
+        calibration = replace(calibration, estimation=Empirical())
+    batch = ScoredBatch(calibration, batch.scores.detach(), batch.weights, batch.codes)
+    standing = batch.standing(procedure)
     return Case(
         calibration=wide(calibration.scores),
         order=None if calibration.order is None else calibration.order.to(device),
         scores=wide(batch.scores),
         selected=selected,
-        floors=floors if is_conformal(calibration.estimation) else None,
-        alpha=alpha,
-        level=alpha / harmonic_number(max(m, 1)) if procedure.method == "by" else alpha,
+        floors=wide(batch.floors()) if is_conformal(estimation) else None,
+        alpha=float(procedure.alpha),
+        level=standing.level,
         calibration_weights=own_weights,
         weights=weights,
         calibration_codes=codes,
         codes=batch.codes,
         group_names=names,
-        is_randomized=is_randomized(calibration.estimation),
-        is_resampled=calibration.origin == "resampled",
-        owner="layer" if columns is None else "detector",
+        is_randomized=is_randomized(estimation),
+        standing=standing,
+        group_standings=_group_standings(batch, selected, standing.level, names),
+        owner=owner if weights is None else "weighted",
+        caller="layer" if owner == "layer" else "detector",
     )
+
+
+def _group_standings(
+    batch: ScoredBatch, selected: Tensor, level: float, names: list[int | str]
+) -> dict[int | str | None, Standing]:
+    ordered, groups = batch.calibration.scores, batch.calibration.groups
+    if groups is None or batch.codes is None or len(names) < 2:
+        return {}
+    codes, own_codes = largest_groups(batch.codes, len(names)), groups.codes()
+    found: dict[int | str | None, Standing] = {}
+    for code in codes:
+        rows, own = batch.codes == code, build_calibration(ordered[own_codes == code], Empirical())
+        standing = ScoredBatch(own, batch.scores[rows]).standing(Procedure(0.5))
+        # BH counts all rows of the batch, and what it selects in other groups raises its cutoff.
+        gain = 1 + int((selected & ~rows).sum()) / max(standing.n_extreme, *standing.counts, 1)
+        own_level = level * gain * standing.m / len(batch.scores)
+        found[names[code]] = standing._replace(level=own_level, n_looks=len(codes))
+    return found

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from types import CellType, FunctionType
-from typing import cast
+from typing import TypeAlias, cast
 
 import torch
 import torch.distributed as dist
@@ -19,18 +19,27 @@ from .._data.batches import Batch, batch_length, take_rows
 from .._data.reading import read_calibration_samples
 from .._data.schema import Schema
 from .._run.scoring import QUIET
-from ..adapters._hooked import TRANSFER_HOOKS, HookedDetector, overrides
+from ..adapters._hooked import (
+    TRANSFER_HOOKS,
+    HookedDetector,
+    NamedScores,
+    NamedScoresScorer,
+    overrides,
+)
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector
 from ..detector._building import CalibrationPass
 from ..detector._fit import Fit
 from ..detector._setup import Inputs, Setup
 from ..detector._state import FittedState
-from ..distributed._collectives import agreement, gather_shards
+from ..distributed._collectives import agreement
 from ..resampling._calibration import calibrate
 from ..scoring import Estimation
-from ._data import copy_of
+from ._data import copy_of, gather_rows
+from ._named_scores import calibrate_each
 from ._packages import LightningModule, Trainer
+
+Score: TypeAlias = ScoreFunction | NamedScores | None
 
 _KEPT_ROWS = 4
 
@@ -82,10 +91,12 @@ def check_same_hooks(trainer: Trainer, detector: ConformalDetector) -> None:
         )
 
 
-def score_name(score: ScoreFunction | None) -> str | None:
+def score_name(score: Score) -> str | None:
     """A name that is the same in every process, and that tells most lambdas apart."""
     if score is None:
         return None
+    if isinstance(score, dict):
+        return repr({name: score_name(own) for name, own in score.items()})
     name = getattr(score, "__name__", type(score).__name__)
     if name != "<lambda>":
         return name
@@ -100,8 +111,10 @@ def _is_set(cell: CellType) -> bool:
         return False
 
 
-def bound_values(score: ScoreFunction | None) -> str:
+def bound_values(score: Score) -> str:
     """A digest that tells apart the partials, closures and objects of one name; or nothing."""
+    if isinstance(score, dict):
+        return "".join(map(bound_values, score.values()))
     if isinstance(score, partial):
         values = [*score.args, *score.keywords.values()]
     elif isinstance(score, FunctionType):
@@ -124,7 +137,7 @@ def uncalibrated_detector(
     trainer: Trainer,
     module: LightningModule,
     datamodule: object,
-    score: ScoreFunction | None,
+    score: Score,
     estimation: Estimation,
     seed: int | None,
 ) -> ConformalDetector:
@@ -170,11 +183,16 @@ def calibrate_on_all_ranks(
             samples = samples.shard(trainer.global_rank, trainer.world_size)
         seen = CalibrationPass(Inputs(samples), data)
         with naming_bad_cells(samples):
-            scorer, scores = calibrate(scorer, samples, QUIET, None, [first, *seen.observers])
+            if isinstance(scorer, NamedScoresScorer):
+                scorer, scores = calibrate_each(scorer, samples, [first, *seen.observers])
+            else:
+                scorer, scores = calibrate(scorer, samples, QUIET, None, [first, *seen.observers])
         seen.warn_of_mistakes(None)
-    if trainer.world_size == 1:
+    if trainer.world_size == 1 and scores.dim() == 1:
         return FittedState(seen.fit(setup, scorer, scores), seeds), first.rows
-    # Each rank has seen only its own rows, and all must restore ties alike.
-    scorer = scorer.with_learned(rounding=trainer.strategy.broadcast(scorer.rounding))
-    fit = Fit.from_scores(setup, scorer, seen.schema(), torch.cat(gather_shards(scores, None)))
+    if trainer.world_size > 1:
+        # Each rank has seen only its own rows, and all must restore ties alike.
+        scorer = scorer.with_learned(rounding=trainer.strategy.broadcast(scorer.rounding))
+        scores = torch.cat(gather_rows(scores))
+    fit = Fit.from_scores(setup, scorer, seen.schema(), scores.movedim(0, -1).contiguous())
     return FittedState(fit, seeds), first.rows

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Literal, TypeAlias, cast
@@ -18,8 +18,9 @@ from .._base.warnings import warn
 from .._format.digest import is_intact
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector, ConformalResult
-from ..scoring import Estimation, resolve_estimation
+from ..scoring import Estimation, is_classical, resolve_estimation
 from ._calibrating import (
+    Score,
     bound_values,
     check_same_hooks,
     left_on_its_device,
@@ -39,6 +40,7 @@ from ._checkpoints import (
 from ._collecting import Run
 from ._data import loaders_of, warn_if_reused
 from ._handoff import Handoff
+from ._named_scores import as_best_of, has_named_scores
 from ._packages import Callback, LightningModule, Trainer
 
 _Result: TypeAlias = ConformalResult[Tensor]
@@ -57,7 +59,9 @@ class ConformalCallback(Callback):
         calibration_data: Held-out normal data. By default ``calibration_dataloader()`` of the
             datamodule or the module.
         score: ``score(module, batch)`` gives one value a sample. By default the module's
-            ``anomaly_score(batch)``, or else its output as a score or a reconstruction.
+            ``anomaly_score(batch)``, or else its output as a score or a reconstruction. With a
+            dict of named scores, the selection uses the best of them, as :class:`torchcad.BestOf`
+            does, from one forward pass.
         estimation: From :mod:`torchcad.scoring`; ``Empirical()`` by default.
         alpha: The target false discovery rate of ``result``.
         checkpoint: ``"last"`` calibrates the final weights. ``"best"`` first loads those of
@@ -74,7 +78,7 @@ class ConformalCallback(Callback):
         self,
         calibration_data: object = None,
         *,
-        score: ScoreFunction | None = None,
+        score: ScoreFunction | Mapping[str, ScoreFunction] | None = None,
         estimation: Estimation | None = None,
         alpha: float = 0.05,
         checkpoint: Literal["last", "best"] = "last",
@@ -82,9 +86,9 @@ class ConformalCallback(Callback):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        check_optional_callable(score, "score")
         check_choice(checkpoint, "checkpoint", ("last", "best"))
-        self.calibration_data, self.score, self.seed = calibration_data, score, seed
+        self.calibration_data, self.seed = calibration_data, seed
+        self.score = _checked_score(score, estimation)
         self.estimation = resolve_estimation(estimation)
         self.alpha, self.checkpoint = check_probability(alpha, "alpha"), checkpoint
         self.filename = None if filename is None else os.fspath(filename)
@@ -93,19 +97,24 @@ class ConformalCallback(Callback):
         self._checkpoint_path: str | None = None
         self._datamodule: object = None
         self._restored: list[Record] = []
-        self._bound_values = bound_values(score)
+        self._bound_values = bound_values(self.score)
         self._handoff = Handoff()
 
     @property
     def detector(self) -> ConformalDetector:
-        """The calibrated detector."""
+        """The calibrated detector. With named scores it is a :class:`torchcad.BestOf`."""
         self._receive()
         if self._calibrations.current is None:
             raise RuntimeError(
                 "the callback is not calibrated yet, or a hook has changed the score since: run "
                 "fit, test or predict first"
             )
-        return self._calibrations.current.detector
+        detector = self._calibrations.current.detector
+        return (
+            cast(ConformalDetector, as_best_of(detector))
+            if has_named_scores(detector)
+            else detector
+        )
 
     @property
     def result(self) -> _Result | list[_Result] | None:
@@ -352,12 +361,27 @@ class ConformalCallback(Callback):
         self._result = results[0] if len(results) == 1 else results
         run.warn_if_incomplete()
         n_selected = sum(int(result.selected.sum()) for result in results)
-        size = self.detector.layer_.calibration.size
+        size = cast(Calibrated, run.calibrated).detector.layer_.calibration.size
         return self._metrics(trainer, calibration_size=size, n_selected=n_selected)
 
     def _metrics(self, trainer: Trainer, **values: int) -> dict[str, float]:
         prefix = f"conformal{len(self._peers_before(trainer)) or ''}"
         return {f"{prefix}/{name}": float(value) for name, value in values.items()}
+
+
+def _checked_score(
+    score: ScoreFunction | Mapping[str, ScoreFunction] | None, estimation: Estimation | None
+) -> Score:
+    if not isinstance(score, Mapping):
+        check_optional_callable(score, "score")
+        return score
+    if not score or not all(isinstance(name, str) and callable(x) for name, x in score.items()):
+        raise TypeError(
+            f"score must be a function, or a dict from names to functions, got {score!r}"
+        )
+    if not is_classical(resolve_estimation(estimation)):
+        raise ValueError(f"several scores need classical p-values, got estimation={estimation!r}")
+    return dict(score)
 
 
 def _log(trainer: Trainer, metrics: dict[str, float]) -> None:

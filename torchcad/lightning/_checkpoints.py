@@ -16,9 +16,11 @@ from .._format.digest import is_intact
 from .._format.files import RECORD_KEY, check_archive, loads_safely, read_file, write_record
 from .._format.modules import plain_name
 from ..detector import ConformalDetector
+from ..detector._best_of import best_record
 from ..detector._detector import options_of
 from ..detector._records import record_of
 from ._calibrating import hooked_of
+from ._named_scores import as_best_of, has_named_scores
 from ._packages import VERSION, LightningModule, Trainer
 
 
@@ -96,7 +98,10 @@ def write_checkpoint(
     callbacks: Record,
 ) -> None:
     """One file that both ``torchcad.load`` and Lightning read, with the weights stored once."""
-    record = record_of(detector.state_, options_of(detector), {"score": signature})
+    if has_named_scores(detector):
+        record = best_record(as_best_of(detector))
+    else:
+        record = record_of(detector.state_, options_of(detector), {"score": signature})
     weights = record["modules"][0]["weights"]
     content: Record = {
         "state_dict": copy.copy(own := module.state_dict()),

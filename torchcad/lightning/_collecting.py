@@ -22,6 +22,7 @@ from ..layer._batch import Procedure, read_batch
 from ._calibrating import hooked_of, on_all_ranks
 from ._calibrations import Calibrated
 from ._data import Collected, copy_of, in_dataset_order, layout_of, loaders_of
+from ._named_scores import choose_among, has_named_scores
 from ._packages import Trainer
 
 
@@ -98,12 +99,17 @@ class Run:
 
     def results(self, alpha: float) -> list[ConformalResult[Tensor]]:
         """One selection a loader."""
-        state, results = cast(Calibrated, self.calibrated).detector.state_, []
+        detector, results = cast(Calibrated, self.calibrated).detector, []
+        state = detector.state_
         with state.seeds.undone_on_error():
             for scores in self._scores():
-                state.warn_if_unlike(scores)
-                batch = read_batch(state.fit.layer.calibration, state.with_ties(scores))
-                results.append(presented(state.decide(batch, Procedure(alpha)), lambda x: x))
+                if has_named_scores(detector):
+                    result: ConformalResult[Tensor] = choose_among(state, scores, alpha)
+                else:
+                    state.warn_if_unlike(scores)
+                    batch = read_batch(state.fit.layer.calibration, state.with_ties(scores))
+                    result = state.decide(batch, Procedure(alpha))
+                results.append(presented(result, lambda x: x))
         return cast("list[ConformalResult[Tensor]]", results)
 
     def _scores(self) -> list[Tensor]:
@@ -113,13 +119,15 @@ class Run:
             if not self._is_checked:
                 self._check(is_due=True, with_weights=True)
             self._raise_failure()
-        device = calibrated.detector.state_.fit.scorer.device
-        pairs = list(zip(self._collected, self._loaders, strict=True))[
-            : 1 if self._is_joint else None
-        ]
-        if self._trainer.world_size > 1:
-            return [in_dataset_order(collected, loader, device) for collected, loader in pairs]
-        return [collected.scores.result(device) for collected, _ in pairs]
+        fit, found = calibrated.detector.state_.fit, []
+        for collected, loader in zip(self._collected, self._loaders, strict=True):
+            scores = collected.scores.result(fit.scorer.device)
+            scores = scores.reshape(-1, *fit.layer.calibration_scores.shape[:-1])  # also if empty
+            is_spread = self._trainer.world_size > 1
+            found.append(in_dataset_order(collected, scores, loader) if is_spread else scores)
+            if self._is_joint:
+                break
+        return found
 
     def warn_if_incomplete(self) -> None:
         for collected, loader in zip(self._collected, self._loaders, strict=True):

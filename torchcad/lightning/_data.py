@@ -85,10 +85,14 @@ class Collected:
         self.batch_sizes.append(len(scores))
 
 
-def in_dataset_order(collected: Collected, loader: object, device: torch.device) -> Tensor:
+def gather_rows(scores: Tensor) -> list[Tensor]:
+    """Each rank's scores, which have shape ``(m,)`` or ``(m, K)``."""
+    return [x.view(-1, *scores.shape[1:]) for x in gather_shards(scores.flatten(), None)]
+
+
+def in_dataset_order(collected: Collected, scores: Tensor, loader: object) -> Tensor:
     """All ranks' scores, each row once. A ``DistributedSampler`` deals items out and pads them."""
-    scores = collected.scores.result(device)
-    shards = gather_shards(scores, None)
+    shards, device = gather_rows(scores), scores.device
     if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
         return torch.cat(shards)  # a stream has no indices, and is taken to shard itself
     # An item is one row, unless the dataset holds whole batches.

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._base.settings import plain
 from .._base.types import Groups
+from .._data.labels import Labels, learn_codes, read_labels
 from .._kernels.blocks import positions, run_starts, unsort
 from .._kernels.segments import reduce_by_key
-from ..layer._labels import Labels, learn_codes, read_labels
 
 SubjectScore = Literal["mean", "max"]
 

@@ -12,7 +12,7 @@ from .._base.numerics import CPU
 from .._kernels.blocks import lookup
 from .._kernels.host_search import Kept
 from .._kernels.ranks import count_below
-from ._names import Names, read_names
+from .names import Names, read_names
 
 Labels = Tensor | Names  # int64 wherever that holds them
 
@@ -26,6 +26,12 @@ def read_labels(labels: Any, shape: Sequence[int], name: str = "groups") -> Labe
     if found not in (tuple(shape), tuple(shape[-1:])):
         raise ValueError(f"{name} must hold one label a sample, shape {tuple(shape)}, got {found}")
     return read
+
+
+def one_label(label: Any) -> Any:
+    """The labels of a batch of one sample, from its label or a list of that. None stays None."""
+    is_listed = isinstance(label, list) or getattr(label, "ndim", 0) > 0
+    return label if label is None or is_listed else [label]
 
 
 def _only_column(table: Any) -> object:
@@ -100,6 +106,13 @@ def as_names(labels: Labels) -> Names:
         return labels
     distinct, codes = labels.unique(return_inverse=True)
     return Names(distinct.tolist(), codes.cpu())
+
+
+def joined_labels(first: Labels, second: Labels) -> Labels:
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return torch.cat([first.to(second.device), second])
+    arrays = [np.asarray(as_names(labels)) for labels in (first, second)]
+    return _read(np.concatenate(arrays), "groups")
 
 
 def look_up_codes(

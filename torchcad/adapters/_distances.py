@@ -1,0 +1,190 @@
+"""Distances from a sample of normal rows, as modules from ``(B, d)`` to ``(B,)``."""
+
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._base.numerics import has_float64, is_traced, to_device, to_float64, widest_float
+from .._base.types import Record
+from .._kernels.moments import safe_scale
+
+_BLOCK_ELEMENTS = 2**23  # of the matrix of distances: 32 MB, and wide enough for a fast product
+_SPARE_NEIGHBORS = 3  # measured exactly too, since rounding may swap close ones in the search
+_STRIPES = 64  # topk is slow on long rows, so each row is first reduced to the minima of so many
+_TRIAL_ROWS, _TRIAL_TOLERANCE = 256, 1e-3
+
+Own = TypeVar("Own", bound="Distance")
+
+
+class Distance(nn.Module):
+    """Its constructor takes the tensors and numbers of :meth:`stored`, which need no pickle."""
+
+    def stored(self) -> Record:
+        raise NotImplementedError
+
+    @classmethod
+    def restored(cls: type[Own], stored: Record, device: torch.device) -> Own:
+        placed = {
+            name: to_device(value, device) if isinstance(value, Tensor) else value
+            for name, value in stored.items()
+        }
+        return cls(**placed)
+
+
+def column_scales(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's mean and standard deviation; 1 for that of a constant column."""
+    variance, mean = torch.var_mean(rows.to(widest_float(rows.device)), 0, correction=0)
+    return mean, safe_scale(mean, variance)
+
+
+class Neighbors(Distance):
+    """The mean distance to the ``k`` nearest of the ``reference`` rows, in units of ``scale``.
+
+    A matrix product finds them. It loses digits where distances are small beside the rows' lengths,
+    so the distances themselves come from differences.
+    """
+
+    reference: Tensor
+    scale: Tensor
+    centre: Tensor
+    points: Tensor  # the reference, centred and scaled, in the dtype of the search
+    squared_norms: Tensor
+
+    def __init__(self, reference: Tensor, scale: Tensor, k: int, is_precise: bool = False) -> None:
+        super().__init__()
+        self.k, self.is_precise = min(k, len(reference)), is_precise
+        self.n_measured = min(self.k + _SPARE_NEIGHBORS, len(reference))
+        self.is_striped = len(reference) >= 4 * _STRIPES * self.n_measured
+        scale = scale.to(reference.dtype)
+        # The median, since a few far rows must not draw the centre away from all the others.
+        some = reference[:: max(len(reference) // 1000, 1)]
+        centre = some.sort(0).values[len(some) // 2]
+        dtype = widest_float(reference.device) if is_precise else torch.float32
+        points = ((reference.to(torch.promote_types(dtype, scale.dtype)) - centre) / scale).to(
+            dtype
+        )
+        padding = -len(points) % _STRIPES if self.is_striped else 0
+        norms = nn.functional.pad(points.square().sum(1), (0, padding), value=torch.inf)
+        self.register_buffer("reference", reference)
+        self.register_buffer("scale", scale)
+        self.register_buffer("centre", centre)
+        self.register_buffer("points", nn.functional.pad(points, (0, 0, 0, padding)))
+        self.register_buffer("squared_norms", norms)
+
+    @classmethod
+    def of(cls, reference: Tensor, scale: Tensor, k: int) -> "Neighbors":
+        """It searches in float64 if a trial shows that float32 finds other neighbours."""
+        if has_float64(reference.device):
+            trial = reference[:: max(len(reference) // _TRIAL_ROWS, 1)]
+            # One more, since each of these rows finds itself.
+            quick, precise = (cls(reference, scale, k + 1, x)(trial) for x in (False, True))
+            if not torch.allclose(quick, precise, rtol=_TRIAL_TOLERANCE, atol=0):
+                return cls(reference, scale, k, is_precise=True)
+        return cls(reference, scale, k)
+
+    def stored(self) -> Record:
+        return {name: getattr(self, name) for name in ("reference", "scale", "k", "is_precise")}
+
+    def forward(self, rows: Tensor) -> Tensor:
+        if is_traced():
+            return self._mean_distance(rows)
+        width = max(len(self.points), self.n_measured * rows.shape[1])
+        return torch.cat(
+            [self._mean_distance(x) for x in rows.split(max(_BLOCK_ELEMENTS // width, 1))]
+        )
+
+    def _mean_distance(self, rows: Tensor) -> Tensor:
+        differences = (self.reference[self._search(rows)] - rows.unsqueeze(1)) / self.scale
+        distances: Tensor = torch.linalg.vector_norm(differences, dim=2)
+        return distances.topk(self.k, largest=False).values.mean(1)
+
+    def _search(self, rows: Tensor) -> Tensor:
+        dtype = self.points.dtype
+        queries = ((rows.to(torch.promote_types(dtype, rows.dtype)) - self.centre) / self.scale).to(
+            dtype
+        )
+        # Each squared distance, less the query's own squared length.
+        gaps = torch.addmm(self.squared_norms, queries, self.points.T, alpha=-2)
+        if not self.is_striped:
+            return gaps.topk(self.n_measured, largest=False, sorted=False).indices
+        # The nearest rows lie in the columns that have the smallest minima.
+        stripes = gaps.unflatten(1, (_STRIPES, -1))
+        columns = stripes.amin(1).topk(self.n_measured, largest=False, sorted=False).indices
+        near = stripes.gather(2, columns.unsqueeze(1).expand(-1, _STRIPES, -1)).flatten(1)
+        best = near.topk(self.n_measured, largest=False, sorted=False).indices
+        found: Tensor = best // self.n_measured * stripes.shape[2] + columns.gather(
+            1, best % self.n_measured
+        )
+        return found.clamp(max=len(self.reference) - 1)  # NaN may have picked the padding
+
+
+class NeighborRatio(Distance):
+    """The distance to normal neighbours, over that plus the distance to a known anomaly."""
+
+    def __init__(
+        self, reference: Tensor, scale: Tensor, k: int, is_precise: bool, known: Tensor
+    ) -> None:
+        super().__init__()
+        self.normal = Neighbors(reference, scale, k, is_precise)
+        self.known = Neighbors(known, scale, 1, is_precise)
+
+    def stored(self) -> Record:
+        return self.normal.stored() | {"known": self.known.reference}
+
+    def forward(self, rows: Tensor) -> Tensor:
+        normal, known = self.normal(rows), self.known(rows)
+        share: Tensor = (normal / (normal + known)).where(normal != known, 0.5)
+        return share
+
+
+class Mahalanobis(Distance):
+    """The distance under a covariance with ``variances`` along ``axes``, and ``rest`` elsewhere."""
+
+    mean: Tensor
+    scale: Tensor
+    axes: Tensor
+    variances: Tensor
+
+    def __init__(
+        self, mean: Tensor, scale: Tensor, axes: Tensor, variances: Tensor, rest: float
+    ) -> None:
+        super().__init__()
+        self.rest = rest
+        self.register_buffer("mean", mean)
+        self.register_buffer("scale", scale)
+        self.register_buffer("axes", axes)
+        self.register_buffer("variances", variances)
+
+    @classmethod
+    def of(cls, rows: Tensor) -> "Mahalanobis":
+        """From the standardised rows, with the shrinkage of Ledoit and Wolf (2004)."""
+        (n, d), wide = rows.shape, to_float64(rows)
+        mean, scale = column_scales(wide)
+        centred = (wide - mean) / scale
+        if d <= n:
+            variances, axes = torch.linalg.eigh(centred.T @ centred / n)
+        else:  # only n axes have any variance
+            _, singular, transposed = torch.linalg.svd(centred, full_matrices=False)
+            variances, axes = singular.square() / n, transposed.T
+        variances = variances.clamp(min=0)
+        target, squares = float(variances.sum()) / d, float(variances.square().sum())
+        distance = squares / d - target**2  # of the sample covariance from a sphere
+        error = (float(centred.square().sum(1).square().mean()) - squares) / (n * d)
+        shrinkage = min(error / distance, 1.0) if distance > 0 else 1.0
+        # Constant columns would otherwise have no variance at all.
+        rest = max(shrinkage * target, 1e-12 * target) or 1.0
+        stored = {"mean": mean, "scale": scale, "axes": axes.to(rows.dtype), "rest": rest}
+        stored["variances"] = ((1 - shrinkage) * variances + rest).to(rows.dtype)
+        return cls.restored(stored, rows.device)
+
+    def stored(self) -> Record:
+        return dict(self.named_buffers()) | {"rest": self.rest}
+
+    def forward(self, rows: Tensor) -> Tensor:
+        centred = ((rows - self.mean) / self.scale).to(self.axes.dtype)
+        along = centred @ self.axes
+        squares = (along.square() / self.variances).sum(1)
+        if self.axes.shape[1] < self.axes.shape[0]:
+            squares = squares + (centred - along @ self.axes.T).square().sum(1) / self.rest
+        return squares.sqrt()

@@ -1,0 +1,240 @@
+"""Detectors that measure a distance from the normal rows, or from their embeddings."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import Self
+
+from .._base.checks import check_integer, describe_offenders
+from .._base.numerics import CPU, to_device
+from .._base.seeds import seeded
+from .._base.types import Device, Record
+from .._data.batches import Batch, model_input
+from .._data.samples import Rows
+from .._run.batching import RunOptions
+from .._run.modules import autocast_as, module_device
+from .._run.scoring import FunctionScorer, score_all
+from ._detectors import TorchAdapter
+from ._distances import Distance, Mahalanobis, NeighborRatio, Neighbors, column_scales
+from ._frozen import FeatureModule
+from ._outputs import as_floats, embedding_in, own_output
+from ._scorer import TrainingTask
+from ._sharing import SharedModule, found_layer, recording
+from ._torch_scorer import TorchScorer
+
+Features: TypeAlias = nn.Module | tuple[nn.Module, str] | None
+
+
+def _network_and_layer(features: Features) -> tuple[nn.Module | None, str | None]:
+    if features is None or isinstance(features, nn.Module):
+        return features, None
+    is_pair = isinstance(features, tuple | list) and len(features) == 2
+    if not (is_pair and isinstance(features[0], nn.Module) and isinstance(features[1], str)):
+        raise TypeError(
+            f'features must be a module, a pair (module, "layer.name") or None, got {features!r}'
+        )
+    network, layer = features
+    try:
+        network.get_submodule(layer)
+    except AttributeError:
+        names = [name for name, _ in network.named_modules() if name]
+        raise ValueError(
+            f"features names the layer {layer!r}, which the module lacks. Its last layers are "
+            f"{names[-10:]}."
+        ) from None
+    return network, layer
+
+
+class FeatureDetector(TorchAdapter):
+    """The base of the detectors below. The network is used as it is, and never trained."""
+
+    features: Features
+    max_samples: int | None = None
+
+    distance_class: ClassVar[type[Distance]]
+    load_keywords: ClassVar[dict[str, str]] = {"features": "module"}
+    _higher_is_normal: ClassVar[bool | None] = False
+
+    @abstractmethod
+    def fit_distance(self, rows: Tensor) -> Distance: ...
+
+    def _untrained(self, device: torch.device | None) -> TorchScorer:
+        return FeatureScorer(self, device)
+
+
+@dataclass(eq=False)
+class NeighborsDetector(FeatureDetector):
+    """Scores a sample by its mean distance to the ``k`` nearest training samples.
+
+    It runs in torch, on the device of ``features``, or else on that of the training samples. It
+    keeps those samples or their embeddings, also in a saved file.
+
+    Args:
+        k: The number of neighbours. All training samples count if there are fewer.
+        standardize: Divide each column by its standard deviation in the training samples.
+        features: A trained network whose output is measured in place of the sample, or a pair
+            ``(network, "layer.name")`` for the output of one layer. An output of shape
+            ``(B, C, H, W)`` is averaged over its positions, and any other is flattened.
+        max_samples: Keep at most this many training samples, chosen at random. Scoring takes time
+            in proportion to their number.
+        device: Where to fit and score.
+
+    Example:
+        >>> normal = torch.tensor([[0.0, 0.0], [3.0, 0.0], [9.0, 9.0]])
+        >>> NeighborsDetector(2, standardize=False).fit(normal).decision_function([[3.0, 4.0]])
+        array([4.5])
+    """
+
+    k: int = 5
+    _: KW_ONLY
+    standardize: bool = True
+    features: Features = None
+    max_samples: int | None = None
+    device: Device = None
+
+    distance_class: ClassVar[type[Distance]] = Neighbors
+
+    def __post_init__(self) -> None:
+        check_integer(self.k, "k")
+        if self.max_samples is not None:
+            check_integer(self.max_samples, "max_samples")
+        _network_and_layer(self.features)
+
+    def fit_distance(self, rows: Tensor) -> Distance:
+        scale = column_scales(rows)[1] if self.standardize else rows.new_ones(rows.shape[1])
+        return Neighbors.of(rows, scale, self.k)
+
+
+@dataclass(eq=False, kw_only=True)
+class MahalanobisDetector(FeatureDetector):
+    """Scores a sample by its Mahalanobis distance from the mean of the training samples.
+
+    Columns are standardised, and their covariance is shrunk by the rule of Ledoit and Wolf. So
+    constant columns, and more columns than samples, do no harm.
+
+    Args:
+        features: As for :class:`NeighborsDetector`.
+        device: Where to fit and score; that of ``features`` or of the training samples by default.
+    """
+
+    features: Features = None
+    device: Device = None
+
+    distance_class: ClassVar[type[Distance]] = Mahalanobis
+
+    def __post_init__(self) -> None:
+        _network_and_layer(self.features)
+
+    def fit_distance(self, rows: Tensor) -> Distance:
+        return Mahalanobis.of(rows)
+
+
+@dataclass(eq=False)
+class KnownNeighborsDetector(FeatureDetector):
+    """Scores highest what is far from the training samples and near one of ``anomalies``."""
+
+    anomalies: Tensor
+    max_samples: int | None = None
+
+    features = None
+    distance_class: ClassVar[type[Distance]] = NeighborRatio
+
+    def fit_distance(self, rows: Tensor) -> Distance:
+        known = to_device(self.anomalies.reshape(len(self.anomalies), -1), rows.device)
+        normal = NeighborsDetector().fit_distance(rows)
+        return NeighborRatio(**normal.stored(), known=known.to(rows.dtype))
+
+
+class FeatureScorer(TorchScorer):
+    distance: Distance | None = None
+    can_train = True
+
+    def __init__(self, detector: FeatureDetector, device: torch.device | None) -> None:
+        network, self.layer = _network_and_layer(detector.features)
+        super().__init__(nn.Identity() if network is None else network, own_output, None, device)
+        self.detector, self.has_network = detector, network is not None
+
+    @property
+    def model(self) -> nn.Module:
+        return self.module if self.distance is None or self.has_network else self.distance
+
+    @property
+    def device(self) -> torch.device:
+        own = None if self.distance is None else module_device(self.distance)
+        return self.pinned_device or module_device(self.module) or own or CPU
+
+    def modules(self) -> list[nn.Module]:
+        return [self.module] if self.distance is None else [self.module, self.distance]
+
+    def learned(self) -> Record:
+        learned = super().learned() | {"stored": self.distance and self.distance.stored()}
+        return {name: value for name, value in learned.items() if name != "module"}
+
+    def with_learned(self, **learned: object) -> Self:
+        if isinstance(stored := learned.pop("stored", None), dict):
+            first = next(value for value in stored.values() if isinstance(value, Tensor))
+            device = self.pinned_device or module_device(self.module) or first.device
+            learned["distance"] = self.detector.distance_class.restored(stored, device)
+        return super().with_learned(**learned)
+
+    def as_trained(self) -> Self:
+        if self.distance is None:
+            raise ValueError(
+                f"the {type(self.detector).__name__} is not fitted, and has no normal samples to "
+                "measure from. Fit it first, or call fit in place of calibrate."
+            )
+        return super().as_trained()
+
+    def embed(self, batch: Batch) -> Tensor:
+        """Shape ``(B, d)``, in float32 or float64."""
+        if not self.has_network:
+            rows = model_input(batch)
+            is_placed = self.pinned_device is not None or self.distance is not None
+            return as_floats(to_device(rows, self.device) if is_placed else rows)
+        inputs, shared = model_input(self.to_model(batch)), self.shared
+        if self.layer is None:
+            return as_floats(embedding_in(self.runnable(inputs)))
+        if shared is not None:
+            return as_floats(SharedModule.embedding_of_layer(shared, self.layer, inputs))
+        with recording(self.module, [self.layer]) as found:
+            self.module(inputs)
+        return as_floats(found_layer(found, self.layer))
+
+    def run_model(self, batch: Batch) -> Tensor:
+        assert self.distance is not None
+        rows = self.embed(batch)
+        if module_device(self.distance) != rows.device:  # the network has been moved
+            self.distance.to(rows.device)
+        with autocast_as(rows.device, None):
+            scores: Tensor = self.distance(rows)
+        return scores
+
+    def as_module(self) -> nn.Module:
+        assert self.distance is not None
+        network = self.module if self.has_network else None
+        return FeatureModule(network, self.layer, self.distance, self.autocast)
+
+    def train(
+        self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
+    ) -> Iterator[tuple[TrainingTask, Self]]:
+        ready, most = TorchScorer.as_trained(self), self.detector.max_samples
+        embedder = FunctionScorer(ready.embed, ready.device, may_draw=self.has_network)
+        for task in tasks:
+            index = task.rows
+            if most is not None and len(index) > most:
+                order = torch.randperm(len(index), generator=seeded(task.seed), device=CPU)
+                index = index[order[:most].sort().values]
+            with ready.evaluating():
+                embedded = score_all(embedder, rows.subset(index), options, seed=task.seed)
+            if (is_bad := ~embedded.isfinite().all(1)).any():
+                found = describe_offenders(is_bad, "NaN or infinite sample")
+                raise ValueError(
+                    f"distances need finite values, but the training rows have {found}"
+                )
+            with autocast_as(embedded.device, None):
+                fitted = ready.with_learned(distance=self.detector.fit_distance(embedded))
+            yield task, fitted

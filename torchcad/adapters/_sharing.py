@@ -1,0 +1,114 @@
+"""One forward pass of a network for several scores."""
+
+import threading
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_map_only
+
+from ._outputs import embedding_in
+
+
+class _Call(NamedTuple):
+    arguments: object
+    output: object
+    layers: dict[str, Tensor]
+
+
+class SharedModule:
+    """Stands in for a module in score functions, for one batch. An equal call is not run again.
+
+    Args:
+        layers: The layers whose embeddings any of the scores needs.
+    """
+
+    def __init__(self, module: nn.Module, layers: Collection[str] = ()) -> None:
+        self._shared_module, self._shared_layers = module, layers
+        self._shared_calls: list[_Call] = []
+        self._shared_parts: dict[int, SharedModule] = {}
+
+    def __call__(self, *args: object, **kwargs: object) -> Any:
+        if torch.is_grad_enabled():  # each score needs a graph of its own
+            return self._shared_module(*args, **kwargs)
+        return _copied(self._shared_call(args, kwargs).output)
+
+    def embedding_of_layer(self, layer: str, inputs: Tensor) -> Tensor:
+        return found_layer(self._shared_call((inputs,), {}).layers, layer)
+
+    def _shared_call(self, args: tuple[object, ...], kwargs: dict[str, object]) -> _Call:
+        for call in self._shared_calls:
+            if _are_equal(call.arguments, (args, kwargs)):
+                return call
+        arguments = _copied((args, kwargs))  # the module may work in place
+        with recording(self._shared_module, self._shared_layers) as layers:
+            output = self._shared_module(*args, **kwargs)
+        self._shared_calls.append(call := _Call(arguments, output, layers))
+        return call
+
+    def _shared_part(self, value: object) -> object:
+        if not isinstance(value, nn.Module):
+            return value
+        return self._shared_parts.setdefault(id(value), SharedModule(value))
+
+    def __getattr__(self, name: str) -> object:
+        if name == "forward":
+            return self
+        return self._shared_part(getattr(self._shared_module, name))
+
+    def __getitem__(self, key: object) -> object:
+        module: Any = self._shared_module
+        return self._shared_part(module[key])
+
+    def __len__(self) -> int:
+        module: Any = self._shared_module
+        return len(module)
+
+    def __bool__(self) -> bool:
+        return True
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self._shared_module)  # for a score's isinstance
+
+
+def _copied(values: object) -> object:
+    return tree_map_only(Tensor, Tensor.clone, values)
+
+
+def _are_equal(first: object, second: object) -> bool:
+    """On an accelerator this costs a sync, and it saves a forward pass."""
+    (ours, our_layout), (theirs, their_layout) = tree_flatten(first), tree_flatten(second)
+    return our_layout == their_layout and all(map(_is_equal, ours, theirs))
+
+
+def _is_equal(first: object, second: object) -> bool:
+    if isinstance(first, Tensor) and isinstance(second, Tensor):
+        return first.dtype == second.dtype and torch.equal(first, second)
+    # Any other object may have been changed in between.
+    return isinstance(first, int | float | str | None) and first == second
+
+
+@contextmanager
+def recording(module: nn.Module, layers: Collection[str]) -> Iterator[dict[str, Tensor]]:
+    """The embeddings that ``layers`` give in this thread, by name."""
+    found: dict[str, Tensor] = {}
+    with ExitStack() as hooks:
+        for name in layers:
+            hook = partial(_record, found, name, threading.get_ident())
+            hooks.enter_context(module.get_submodule(name).register_forward_hook(hook))
+        yield found
+
+
+def _record(found: dict[str, Tensor], name: str, thread: int, *call: object) -> None:
+    if threading.get_ident() == thread:
+        found[name] = embedding_in(call[-1]).clone()  # the next layer may work in place
+
+
+def found_layer(found: dict[str, Tensor], name: str) -> Tensor:
+    if name not in found:
+        raise ValueError(f"features names the layer {name!r}, which the forward pass did not call")
+    return found[name]

@@ -1,0 +1,110 @@
+"""Several named models as one scorer, so that the samples are read once for all of them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+
+from .._base.numerics import CPU, to_device, widest_float
+from .._data.batches import Batch, batch_length
+from .._run.batching import BatchSize
+from .._run.modules import evaluating
+from .._run.scoring import Scorer
+from ._scorer import ModelScorer
+from ._sharing import SharedModule
+from ._torch_scorer import TorchScorer
+
+
+def naming_candidate(name: str) -> AbstractContextManager[None]:
+    return errors_prefixed(f"candidate {name!r} failed")
+
+
+@contextmanager
+def errors_prefixed(prefix: str) -> Iterator[None]:
+    """Raise an error again after ``prefix``, as the same class where that can be."""
+    try:
+        yield
+    except Warning:
+        raise
+    except Exception as error:
+        try:
+            named = type(error)(f"{prefix}: {error}")
+        except TypeError:
+            named = RuntimeError(f"{prefix}: {error}")
+        raise named from error
+
+
+class SideBySide(Scorer):
+    """Gives shape ``(B, K)``. Scores of one network share its forward pass."""
+
+    def __init__(self, members: Mapping[str, ModelScorer]) -> None:
+        self.members = members
+        self._dtypes: dict[str, torch.dtype] = {}
+
+    @property
+    def device(self) -> torch.device:
+        devices = [member.device for member in self.members.values()]
+        return next((device for device in devices if device.type != "cpu"), CPU)
+
+    @property
+    def may_draw(self) -> bool:
+        return any(member.may_draw for member in self.members.values())
+
+    def row_limit(self, batch_size: int | None) -> BatchSize:
+        limits = [x.row_limit(batch_size) for x in self.members.values()] or [
+            super().row_limit(None)
+        ]
+        return BatchSize(min(x.rows for x in limits), min(x.elements for x in limits))
+
+    def score_batch(self, batch: Batch) -> Tensor:
+        device, columns = self.device, []
+        members = sharing(list(self.members.values()))
+        for name, member in zip(self.members, members, strict=True):
+            # Each has its own autocast setting.
+            with naming_candidate(name), member.evaluating():
+                scores = member.score_batch(batch)
+            self._dtypes[name] = scores.dtype
+            columns.append(scores)
+        if not columns:
+            return torch.empty(batch_length(batch) or 0, 0, device=device)
+        return stack_exactly(columns, device).T
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Holds eval mode between the batches too, since entering it may be slow."""
+        with ExitStack() as contexts:
+            for member in self.members.values():
+                for module in member.modules():
+                    contexts.enter_context(evaluating(module))
+            yield
+
+    def by_name(self, scores: Tensor) -> dict[str, Tensor]:
+        """The columns of what was scored, each as its own model gave it."""
+        columns = scores.reshape(len(scores), len(self.members)).unbind(1)
+        return {
+            name: to_device(
+                column.to(self._dtypes.get(name, column.dtype)), member.device
+            ).contiguous()
+            for (name, member), column in zip(self.members.items(), columns, strict=True)
+        }
+
+
+def stack_exactly(rows: Sequence[Tensor], device: torch.device) -> Tensor:
+    """Scores of several dtypes go into the widest float, since promotion may round integers."""
+    dtype = rows[0].dtype if len({row.dtype for row in rows}) == 1 else widest_float(device)
+    return torch.stack([to_device(row, device).to(dtype) for row in rows])
+
+
+def sharing(members: Sequence[ModelScorer]) -> list[ModelScorer]:
+    """The same scorers for one batch. Those that have one network in common run it once."""
+    users: dict[int, list[TorchScorer]] = {}
+    for member in members:
+        if isinstance(member, TorchScorer):
+            users.setdefault(id(member.module), []).append(member)
+    replaced: dict[int, ModelScorer] = {}
+    for group in (group for group in users.values() if len(group) > 1):
+        layers = {member.layer for member in group if member.layer is not None}
+        stand_ins = {x.autocast: SharedModule(x.module, layers) for x in group}
+        replaced |= {id(x): x.with_learned(shared=stand_ins[x.autocast]) for x in group}
+    return [replaced.get(id(member), member) for member in members]

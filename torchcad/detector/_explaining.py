@@ -1,0 +1,123 @@
+"""What each column or pixel adds to a sample's score."""
+
+from collections.abc import Hashable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.checks import check_scores
+from .._base.containers import as_tensor
+from .._base.numerics import widest_float
+from .._data.bad_cells import naming_bad_cells
+from .._data.batches import Batch, UntouchedRows, find_input, map_columns
+from .._data.samples import Samples
+from .._data.tables import is_table, table_like, with_value
+from .._run.batching import BatchSize, RunOptions
+from .._run.scoring import Scorer, score_all
+from ._fit import Fit
+from ._state import FittedState
+
+
+def explain(state: FittedState, samples: Samples, options: RunOptions) -> object:
+    state.guard.check(samples.length)
+    with state.seeds.undone_on_error(), naming_bad_cells(samples):
+        seed = state.seeds.optional_seed("explaining")
+        cells = score_all(Explainer(state.fit), samples, options, seed=seed)
+        check_scores(cells, "the explanation of x")
+    if not len(cells):
+        cells = cells.view(0, *(size or 0 for size in samples.schema.shape or ()))
+    if is_table(samples.source) and samples.schema.columns is not None:
+        return table_like(cells, samples.source, samples.schema.columns)
+    return samples.present(cells)
+
+
+class Explainer(Scorer):
+    """Gives a value for each element of each sample."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._scorer = fit, fit.scorer
+        self._has_error_terms = True  # until a batch shows that it has not
+
+    @property
+    def device(self) -> torch.device:
+        return self._scorer.device
+
+    @property
+    def may_draw(self) -> bool:
+        return self._scorer.may_draw
+
+    def evaluating(self) -> AbstractContextManager[object]:
+        return self._scorer.evaluating()
+
+    def row_limit(self, batch_size: int | None) -> BatchSize:
+        return self._scorer.row_limit(batch_size)
+
+    def score_batch(self, batch: Batch) -> Tensor:
+        shares = self._error_shares(batch) if self._has_error_terms else None
+        self._has_error_terms = shares is not None
+        return self._column_effects(batch) if shares is None else shares
+
+    def _error_shares(self, batch: Batch) -> Tensor | None:
+        """They add up to the score. An ensemble's come from the members that decide its score."""
+        each = []
+        for member in self._scorer.members:
+            if (terms := member.error_terms(batch)) is None:
+                return None
+            each.append(member.oriented(terms) / terms[0].numel())
+        shares, count = torch.stack(each, 1), len(each)
+        places = {"min": [0], "max": [count - 1], "median": [(count - 1) // 2, count // 2]}
+        if count == 1 or self._fit.setup.aggregation not in places:
+            return shares.mean(1)
+        order = shares.reshape(len(shares), count, -1).sum(2).argsort(1)
+        rows = torch.arange(len(shares), device=shares.device).unsqueeze(1)
+        return shares[rows, order[:, places[self._fit.setup.aggregation]]].mean(1)
+
+    def _column_effects(self, batch: Batch) -> Tensor:
+        """How far the score falls when one column takes its typical value."""
+        values, scores = self._typical_values(), self._raw_scores(batch)
+        others = [self._raw_scores(_with_column(batch, *column)) for column in enumerate(values)]
+        scores, changed = scores.unsqueeze(1), torch.stack(others, 1)
+        effects = (scores - changed).where(scores != changed, 0)  # infinite scores may be equal
+        return effects if self._fit.schema.shape else effects.squeeze(1)
+
+    def _raw_scores(self, batch: Batch) -> Tensor:
+        if self._scorer.folds is None:
+            scores = self._scorer.score_batch(batch)
+            return scores if scores.is_floating_point() else scores.to(widest_float(scores.device))
+        # A paired score is a count, which stops changing above all calibration scores.
+        return torch.stack([x.score_batch(batch) for x in self._scorer.members]).float().mean(0)
+
+    def _typical_values(self) -> list[Hashable]:
+        shape, summary = self._fit.schema.shape, self._fit.columns and self._fit.columns.summary
+        if shape is None or len(shape) > 1:
+            raise ValueError(
+                "explain needs an autoencoder with an error for each element, or samples that are "
+                f"flat rows of one length. These have the shape {shape and tuple(shape)}."
+            )
+        if not summary or [len(values := summary.typical_values())] != (shape or [1]):
+            raise ValueError(
+                "explain needs each column's typical value, which this calibration lacks. It takes "
+                "at least 20 dense calibration rows of at most 4,096 columns, and release 0.1 "
+                "stored none. Call calibrate(x) again."
+            )
+        return values
+
+
+def _with_column(batch: Batch, position: int, value: Hashable) -> Batch:
+    if isinstance(batch, UntouchedRows):
+        table = with_value(batch.read(), position, value)
+        return replace(batch, select=lambda _: table)
+    return map_columns(partial(_filled, find_input(batch), position, value), batch)
+
+
+def _filled(inputs: object, position: int, value: Any, column: object) -> object:
+    """``column`` with ``value`` at ``position``, if it is the model's input."""
+    if column is not inputs:
+        return column
+    changed = as_tensor(column, "x").clone(memory_format=torch.contiguous_format)
+    changed.view(len(changed), -1)[:, position] = value
+    return changed

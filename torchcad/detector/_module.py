@@ -1,0 +1,59 @@
+"""A whole detector as one module."""
+
+import copy
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import Self
+
+from .._base.types import Groups
+from .._data.batches import Batch
+from .._data.schema import Schema
+from .._kernels.ties import Ties
+from ..adapters._ensemble import combined
+from ..adapters._frozen import Constants
+from ._state import FittedState
+
+
+class DetectorModule(nn.Module):
+    """From raw samples to p-values. It holds copies, so later changes to the detector miss it."""
+
+    def __init__(self, state: FittedState) -> None:
+        super().__init__()
+        fit, ties = state.fit, state.ties
+        self.members = nn.ModuleList(member.as_module() for member in fit.scorer.members)
+        fit.refuse_weights("as_module")
+        fit.refuse_subjects("as_module")
+        fit.refuse_e_values("as_module")
+        state.guard.check()
+        self.layer = copy.deepcopy(fit.layer)
+        self.constants = Constants(
+            folds=fit.scorer.folds, ties=None if ties is None else torch.stack(ties)
+        )
+        self.schema = Schema(shape=fit.schema.shape, packing=fit.schema.packing)
+        self.aggregation, self.is_reversed = (
+            fit.setup.aggregation,
+            fit.scorer.members[0].is_reversed,
+        )
+        self.eval()
+
+    def train(self, mode: bool = True) -> Self:
+        """It stays in eval mode, in which it was calibrated."""
+        return super().train(False)
+
+    def forward(self, x: Batch, groups: Groups | None = None) -> Tensor:
+        if isinstance(x, Tensor):
+            self.schema.check_shape(x.shape[1:])
+        scores = torch.stack([member(x, self.schema) for member in self.members], -1)
+        if self.is_reversed:
+            scores = -(scores if scores.is_floating_point() else scores.long())
+        if (folds := self.constants.get("folds", scores.device)) is not None:
+            return self.layer(combined(self._with_ties(scores), self.aggregation, folds))
+        scores = (
+            scores[:, 0] if len(self.members) == 1 else combined(scores, self.aggregation, None)
+        )
+        return self.layer(self._with_ties(scores), groups=groups)
+
+    def _with_ties(self, scores: Tensor) -> Tensor:
+        ties = self.constants.get("ties", scores.device)
+        return scores if ties is None else Ties(ties[0], ties[1]).restore(scores)

@@ -1,0 +1,150 @@
+"""The most unusual rows of a batch, and how many of them are anomalies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._base.checks import check_integer, check_probability
+from .._base.containers import to_numpy
+from .._base.numerics import to_device
+from .._base.seeds import SeedSequence
+from .._base.types import Array
+from .._kernels.fdp import false_discovery_bound, null_envelope
+from .._kernels.groups import grouped_p_values
+from .._kernels.p_values import sorted_p_values
+from .._kernels.step_up import rank_counts
+from ..diagnosis._report import counted
+from ..layer._batch import ScoredBatch
+from ._setup import Inputs
+from ._suspects import calibration_rows
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROWS_SHOWN = 10
+# Simulated batches. The bound holds for any number, and is steady once ten of them exceed it.
+_LEAST_DRAWS, _DRAWS_BEYOND = 1000, 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Review:
+    """The most unusual rows of a batch, first to last. Print it, or call :meth:`to_frame`.
+
+    Attributes:
+        rows: Positions in ``x``, or the labels of its pandas index. With subjects, their labels.
+        scores: Their anomaly scores.
+        p_values: Their classical p-values.
+        expected_anomalies: A cautious estimate of how many of these rows are anomalies.
+        at_least: How many of them are anomalies at least, with probability ``confidence``.
+        confidence: It holds for every ``k`` at once, so ``k`` may be chosen after looking.
+        n_test: The number of rows or subjects in the batch.
+    """
+
+    rows: Any
+    scores: Tensor | Array
+    p_values: Tensor | Array
+    expected_anomalies: float
+    at_least: int
+    confidence: float
+    n_test: int
+
+    def __len__(self) -> int:
+        return len(self.scores)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A pandas table with the columns ``score`` and ``p_value``, and ``rows`` as its index."""
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas: pip install pandas") from error
+        index = self.rows
+        if not isinstance(index, pd.Index):
+            index = pd.Index(_on_host(index), name="row", tupleize_cols=False)
+        return pd.DataFrame(
+            {"score": _on_host(self.scores), "p_value": _on_host(self.p_values)}, index
+        )
+
+    def __repr__(self) -> str:
+        shown = (x[:_ROWS_SHOWN].tolist() for x in (self.rows, self.scores, self.p_values))
+        table = [("row", "score", "p-value")]
+        table += [
+            (str(row), f"{score:.4g}", f"{p:.2g}") for row, score, p in zip(*shown, strict=True)
+        ]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            f"Anomalies among the {len(self):,} most unusual of {counted(self.n_test, 'row')}: "
+            f"about {self.expected_anomalies:,.0f}, and at least {self.at_least:,} with "
+            f"{100 * self.confidence:g}% confidence.",
+            *("  ".join(map(str.rjust, row, widths)) for row in table),
+        ]
+        if len(self) > _ROWS_SHOWN:
+            lines.append(f"... and {len(self) - _ROWS_SHOWN:,} more")
+        return "\n".join(lines)
+
+
+def _on_host(values: Tensor | Array) -> Array:
+    return to_numpy(values) if isinstance(values, Tensor) else values
+
+
+def review(
+    batches: Sequence[ScoredBatch], inputs: Inputs, k: int, confidence: float, seeds: SeedSequence
+) -> Review:
+    """By whichever of the scores in ``batches`` promises most. The bound allows for that choice."""
+    m = len(batches[0].scores)
+    k = min(check_integer(k, "k", 0), m)
+    risk = (1 - check_probability(confidence, "confidence")) / len(batches)
+    tops = [(batch, *_most_unusual(batch, k)) for batch in batches]
+    batch, top, p_values = min(tops, key=lambda found: found[2].flip(0).tolist())
+    at_least = _bound(batch, top, risk, seeds.generator("certificate"))
+    # Of m normal rows, at most m * p have a p-value up to p, on average.
+    estimate = float(max(k - m * float(p_values[-1]) if k else 0, at_least))
+    names = calibration_rows(inputs, top.cpu(), False).as_given("the rows of a review")
+    scores, shown = batch.scores[top], inputs.samples.present(batch.scores[:0])
+    if not isinstance(shown, Tensor):
+        return Review(
+            names, to_numpy(scores), to_numpy(p_values), estimate, at_least, confidence, m
+        )
+    names = names.to(shown.device) if isinstance(names, Tensor) else names
+    scores, p_values = to_device(scores, shown.device), to_device(p_values, shown.device)
+    return Review(names, scores, p_values, estimate, at_least, confidence, m)
+
+
+def _most_unusual(batch: ScoredBatch, k: int) -> tuple[Tensor, Tensor]:
+    """Their positions and their p-values. Equal p-values go by score, and then by position."""
+    ordered, groups, scores = batch.calibration.scores, batch.calibration.groups, batch.scores
+    order = scores.argsort(descending=True, stable=True)
+    if groups is None or batch.codes is None:
+        return order[:k], sorted_p_values(ordered, scores[order[:k]])
+    p_values = grouped_p_values(ordered, groups, scores, batch.codes)
+    top = order[p_values[order].argsort(stable=True)[:k]]
+    return top, p_values[top]
+
+
+def _bound(batch: ScoredBatch, top: Tensor, risk: float, generator: torch.Generator | None) -> int:
+    ordered, groups, codes = batch.calibration.scores, batch.calibration.groups, batch.codes
+    if groups is None or codes is None:
+        return _anomalies_among(ordered, batch.scores, len(top), risk, generator)
+    # Each group has a certificate of its own, and they share the risk.
+    risk, own_codes, total = risk / max(len(codes.unique()), 1), groups.codes(), 0
+    for code, k in zip(*(x.tolist() for x in codes[top].unique(return_counts=True)), strict=True):
+        own, scores = ordered[own_codes == code], batch.scores[codes == code]
+        total += _anomalies_among(own, scores, k, risk, generator)
+    return total
+
+
+def _anomalies_among(
+    ordered: Tensor, scores: Tensor, k: int, risk: float, generator: torch.Generator | None
+) -> int:
+    """Of the ``k`` highest ``scores``, from an envelope of the normal rows' counts."""
+    if k == 0:
+        return 0
+    n, draws = len(ordered), max(_LEAST_DRAWS, math.ceil(_DRAWS_BEYOND / risk))
+    envelope = null_envelope(n, len(scores), risk, draws, generator, "arcsine", slice(0, n))
+    listed = rank_counts(ordered, scores, n + 1).cumsum(0).clamp(max=k)
+    return k - int(false_discovery_bound(listed, envelope.to(listed.device))[-1])
