@@ -48,12 +48,14 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
     obstacle = None if ties or polarity or remaining else find_held_back(case, groups)
     if obstacle and obstacle.kind == "contamination" and (shift or dependence):
         obstacle = None
-    resolution = obstacle if obstacle and obstacle.kind == "resolution" else find_too_small(case)
-    contamination = None if obstacle is resolution else obstacle
+    contamination = obstacle if obstacle and obstacle.kind == "contamination" else None
+    resolution = find_too_small(case)
+    if obstacle and not contamination and not (resolution and resolution.group is not None):
+        resolution = obstacle
 
     found = (polarity, shift, contamination, ties, resolution, dependence)
     findings = tuple(finding for finding in found if finding)
-    reason = "" if obstacle else verdict(case, bool(findings))
+    reason = "" if obstacle and obstacle in findings else verdict(case, bool(findings))
     listed = f"{counted(len(findings), 'finding')}:" if findings else ""
     result = (
         f"{n_selected:,} of {counted(m, 'row')} selected at alpha={case.alpha:g}, against "
