@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .adapters import (
         AnomalyDetector,
         AutoencoderDetector,
+        ForecastDetector,
         MahalanobisDetector,
         NeighborsDetector,
         ReconstructionError,
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
         ConformalResult,
         Review,
     )
-    from .monitor import ExchangeabilityMonitor
+    from .monitor import Event, EventMonitor, ExchangeabilityMonitor
     from .persistence import load
     from .resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
     from .weighting import RobustWeightEstimator, forest_weight_estimator, logistic_weight_estimator
@@ -38,9 +39,9 @@ else:
     _DEFERRED = {
         "_data.windows": "windows",
         "adapters": "AnomalyDetector AutoencoderDetector MahalanobisDetector NeighborsDetector "
-        "ReconstructionError TorchDetector",
+        "ForecastDetector ReconstructionError TorchDetector",
         "detector": "AdaDetect BestOf BestOfResult ConformalDetector ConformalResult Review",
-        "monitor": "ExchangeabilityMonitor",
+        "monitor": "Event EventMonitor ExchangeabilityMonitor",
         "persistence": "load",
         "resampling": "CrossValidation DerandomizedSplits JackknifeBootstrap Split",
         "weighting": "RobustWeightEstimator forest_weight_estimator logistic_weight_estimator",
@@ -73,4 +74,4 @@ __all__ += ["ConformalWarning", "forest_weight_estimator", "logistic_weight_esti
 __all__ += ["Diagnosis", "Finding"]
 __all__ += ["adapters", "certificates", "distributed", "functional", "martingales", "metrics"]
 __all__ += ["monitor", "resampling", "scoring", "weighting"]
-__all__ += ["windows"]
+__all__ += ["Event", "EventMonitor", "ForecastDetector", "windows"]

@@ -37,6 +37,8 @@ from .untouched import PassedRows
 if TYPE_CHECKING:
     Table: TypeAlias = nw.DataFrame[Any]
 
+_TEXT_CURE = "Convert or drop them, or pass a scikit-learn Pipeline that encodes them."
+
 
 def is_table(x: object) -> bool:
     if is_pandas(x):
@@ -75,6 +77,32 @@ def without_stored_index(source: object, fitted: Sequence[Hashable] | None = Non
     return _wrapped(source).drop(names).to_native() if names else source
 
 
+def with_columns(source: object, names: Sequence[Hashable]) -> object:
+    """Only those columns, in that order."""
+    return (
+        source[list(names)]
+        if is_pandas(source)
+        else _wrapped(source).select(*map(str, names)).to_native()
+    )
+
+
+def split_off(source: Any, name: Any, argument: str) -> tuple[object, Any]:
+    """``source`` without the column ``name``, and that column. It may be a level of the index."""
+    columns, index = column_names(source) if is_table(source) else [], index_of(source)
+    if name in columns and is_pandas(source):
+        return source.drop(columns=[name]), source[name]
+    if name in columns:
+        table = _wrapped(source)
+        return table.drop(str(name)).to_native(), table[str(name)].to_native()
+    levels = [] if index is None else [x for x in index.names if x is not None]
+    if index is not None and name in levels:
+        return source, index.get_level_values(name)
+    raise ValueError(
+        f"{argument}={name!r} names no column or index level. There are "
+        f"{[*levels, *columns][:20]}. Pass one of those, or a value for each row."
+    )
+
+
 def in_fitted_order(source: object, schema: Schema) -> object:
     source = without_stored_index(source, schema.columns)
     order = schema.column_order(column_names(source))
@@ -97,16 +125,15 @@ def _first_other_value(source: object, position: int) -> tuple[int, object] | No
     return next(unreadable, cells[0] if cells else None)
 
 
-def table_values(source: object) -> Tensor | Array:
+def table_values(source: object, name: str = "x", cure: str = _TEXT_CURE) -> Tensor | Array:
     """The table as numbers, or an error that names the row, column and value that is none."""
     names = column_names(source) if (others := _other_columns(source)) else []
     for position in others:
         if found := _first_other_value(source, position):
             cell = describe_cell(found[1], found[0], index_of(source), names[position])
             raise TypeError(
-                f"x must be numeric, got {cell} "
-                f"(non-numeric columns {[names[at] for at in others[:20]]}). Convert or drop "
-                "them, or pass a scikit-learn Pipeline that encodes them."
+                f"{name} must be numeric, got {cell} "
+                f"(non-numeric columns {[names[at] for at in others[:20]]}). {cure}"
             )
     return as_tensor(source if is_pandas(source) else _wrapped(source).to_numpy(), "x")
 

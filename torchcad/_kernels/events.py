@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .blocks import positions
 from .ranks import count_below, sorted_values
 
 
@@ -20,6 +21,43 @@ def event_counts(thresholds: Tensor, scores: Tensor, gap: int) -> Tensor:
         for values in (before[rises], torch.cat([scores[:1], later[rises]]))
     )
     return begun.sub_(ended).add_(1)
+
+
+def weighted_event_counts(thresholds: Tensor, scores: Tensor, weights: Tensor, gap: int) -> Tensor:
+    """The same, with each event counted by the float64 weight of its first step."""
+    before = _trailing_maximum(scores[:-1], gap + 1)
+    before = torch.cat([scores.new_full((1,), -torch.inf), before])
+    rises = (scores > before).nonzero().squeeze(-1)
+
+    def weight_above(values: Tensor) -> Tensor:
+        ordered, order = values[rises].sort()
+        # From the top, where the sums are small and so exact enough to decide.
+        tail = weights[rises[order].to(weights.device)].flip(0).cumsum(0).flip(0)
+        below = count_below(ordered, thresholds, or_equal=True).to(tail.device)
+        return torch.cat([tail, tail.new_zeros(1)])[below]
+
+    return weight_above(scores) - weight_above(before)
+
+
+def spread_out(values: Tensor, places: Tensor | None) -> Tensor:
+    """``values`` at their ascending ``places``, with the lowest possible value between them."""
+    if places is None:
+        return values
+    lowest = -torch.inf if values.is_floating_point() else torch.iinfo(values.dtype).min
+    spread = values.new_full((int(places[-1]) + 1,), lowest)
+    return spread.index_copy_(0, places.to(values.device), values)
+
+
+def places_apart(stretches: Tensor | None, gap: int) -> tuple[Tensor | None, int]:
+    """A place for each step such that no event joins two ``stretches``, and the gap to use there.
+
+    There are no places if there is one stretch. ``stretches`` ascends.
+    """
+    if stretches is None or not len(stretches) or stretches[0] == stretches[-1]:
+        return None, gap
+    _, numbers, sizes = stretches.unique_consecutive(return_inverse=True, return_counts=True)
+    gap = min(gap, int(sizes.max()))  # a longer one joins no more
+    return positions(numbers) + numbers * (gap + 1), gap
 
 
 def _trailing_maximum(values: Tensor, width: int) -> Tensor:

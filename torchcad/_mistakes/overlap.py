@@ -1,8 +1,11 @@
 """Recognising rows that are overlapping windows of one series."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
 
 from .._base.containers import to_numpy
 from .._base.types import Array
@@ -19,14 +22,9 @@ def window_overlap(rows: Rows) -> int:
     values = rows.numbers(torch.from_numpy(np.concatenate([firsts, firsts + 1])))
     if values is None or values.is_complex():
         return 0
-    for axis in range(1, values.dim()):
-        # One line of values along this axis, through the middle of the others.
-        line = values.movedim(axis, 1)
-        while line.dim() > 2:
-            line = line[..., line.shape[-1] // 2]
-        before, after = to_numpy(line).reshape(2, _PAIRS, -1)
+    for before, after in _lines(values):
         if shift := _common_shift(before, after) or _common_shift_up_to_scale(before, after):
-            return (values.shape[axis] - 1) // shift
+            return int(before.shape[1] - 1) // shift
     return 0
 
 
@@ -54,3 +52,36 @@ def _common_shift_up_to_scale(before: Array, after: Array) -> int:
         )
     shift = int(misfit[1:].argmin()) + 1
     return shift if misfit[shift] < min(0.01, misfit[0] / 20) else 0
+
+
+def sliding_steps(rows: Rows, expected: tuple[int, int] | None = None) -> tuple[int, int] | None:
+    """The length and the stride, if each row goes on with values of the one before.
+
+    Rows that do not contradict ``expected`` get that, since constant ones fit any stride.
+    """
+    if len(rows) < (2 if expected else 2 * _PAIRS) or rows.width < 2 or not rows.has_true_numbers:
+        return expected
+    firsts = np.arange(_PAIRS) * (len(rows) - 1) // _PAIRS
+    values = rows.numbers(torch.from_numpy(np.concatenate([firsts, firsts + 1])))
+    if values is None or values.is_complex():
+        return expected
+    for before, after in _lines(values):
+        length = before.shape[1]
+        if shift := _common_shift(before, after):
+            return length, shift
+        if expected and length == expected[0] and expected[1] >= length:
+            return expected
+        if expected and length == expected[0]:
+            shift = expected[1]
+            if (before[:, shift:] == after[:, :-shift]).all(1).mean() > 0.5:
+                return expected
+    return expected and (expected[0], expected[0])  # they do not overlap
+
+
+def _lines(values: Tensor) -> Iterator[Array]:
+    """For each axis, one line of values along it, in the first and the second row of each pair."""
+    for axis in range(1, values.dim()):
+        line = values.movedim(axis, 1)
+        while line.dim() > 2:
+            line = line[..., line.shape[-1] // 2]
+        yield to_numpy(line).reshape(2, _PAIRS, -1)

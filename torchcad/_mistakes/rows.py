@@ -153,7 +153,7 @@ def _warn_of_duplicates(sketch: RowSketch, share_seen: float, *, will_split: boo
 
 
 @contextmanager
-def _looking_at(rows: Rows) -> Iterator[None]:
+def looking_at(rows: Rows) -> Iterator[None]:
     """An extra look must not move a dataset's random draws, nor fail on what it cannot join."""
     with (
         suppress(RuntimeError, TypeError, ValueError),
@@ -167,13 +167,13 @@ class TrainingData:
 
     def __init__(self, rows: Rows) -> None:
         self._rows, self._sketch, self._index = rows, RowSketch(), torch.arange(0)
-        with _looking_at(rows):
+        with looking_at(rows):
             self._sketch, self._index = sketch_of(rows)
         self._share = len(self._index) / max(len(rows), 1)
 
     def warn_of_leaks(self, *, will_shuffle: bool) -> None:
         overlap = 0
-        with _looking_at(self._rows):
+        with looking_at(self._rows):
             overlap = window_overlap(self._rows) if will_shuffle else 0
         if not overlap:
             _warn_of_duplicates(self._sketch, self._share, will_split=True)
@@ -201,7 +201,7 @@ class CalibrationData:
     def __init__(self, samples: Samples) -> None:
         self._samples, self._sketch, self._share = samples, RowSketch(), 1.0
         if isinstance(samples, Rows) and len(samples) and not samples.runs_user_code:
-            with _looking_at(samples):
+            with looking_at(samples):
                 self._sketch, index = sketch_of(samples)
                 self._share = len(index) / len(samples)
 

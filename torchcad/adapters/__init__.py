@@ -1,9 +1,9 @@
 """Adapters: any model and any input to one tensor of scores."""
 
-from ._detectors import AutoencoderDetector, TorchDetector
+from ._detectors import AutoencoderDetector, ForecastDetector, TorchDetector
 from ._estimators import AnomalyDetector
 from ._features import MahalanobisDetector, NeighborsDetector
 from ._outputs import ReconstructionError
 
 __all__ = ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "TorchDetector"]
-__all__ += ["MahalanobisDetector", "NeighborsDetector"]
+__all__ += ["ForecastDetector", "MahalanobisDetector", "NeighborsDetector"]

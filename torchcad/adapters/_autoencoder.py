@@ -62,12 +62,12 @@ class AutoencoderScorer(TorchScorer):
     def as_trained(self) -> Self:
         if self.recipe.standardize and self.scaling is None:
             raise ValueError(
-                "the AutoencoderDetector is not fitted: standardize=True learns from training "
-                "rows, so call fit first"
+                "the detector is not fitted: standardize=True learns from training rows, so call "
+                "fit first"
             )
         return super().as_trained()
 
-    def errors(self) -> ReconstructionError:
+    def errors(self) -> nn.Module:
         return ReconstructionError(self.module, self.recipe.error)
 
     def local_scaling(self) -> Tensor | None:
@@ -130,7 +130,7 @@ class AutoencoderScorer(TorchScorer):
                 part.register_forward_hook(record)
             with torch.no_grad(), BorrowedGenerators(0, self.device, exclusive=False):
                 sample = self.inputs_of(rows.take(torch.arange(2)))
-                if keeps_own_state(ReconstructionError(module, self.recipe.error), sample):
+                if keeps_own_state(self.with_learned(module=module).errors(), sample):
                     return 0
         except Exception:  # a fault of the module's own recurs in training
             return 0

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from torch import nn
 from typing_extensions import Self
 
-from .._base.checks import check_choice, check_optional_callable, check_training
+from .._base.checks import check_choice, check_integer, check_optional_callable, check_training
 from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU, resolve_device
 from .._base.seeds import draw_seed
@@ -23,6 +23,7 @@ from .._run.batching import RunOptions
 from .._run.scoring import score_all
 from ._autoencoder import AutoencoderScorer, Recipe
 from ._estimators import EstimatorScorer
+from ._forecast import ForecastScorer
 from ._libraries import is_estimator
 from ._outputs import (
     ErrorFunction,
@@ -127,8 +128,32 @@ class AutoencoderDetector(ModuleDetector):
         check_training(self.epochs, self.lr, self.batch_size)
 
     def _untrained(self, device: torch.device | None) -> TorchScorer:
-        recipe = Recipe(*(getattr(self, name) for name in Recipe._fields))
-        return AutoencoderScorer(self.module, recipe, device)
+        return AutoencoderScorer(self.module, self._recipe(), device)
+
+    def _recipe(self) -> Recipe:
+        return Recipe(*(getattr(self, name) for name in Recipe._fields))
+
+
+@dataclass(eq=False)
+class ForecastDetector(AutoencoderDetector):
+    """Scores a window by the error of predicting its last steps from its earlier ones.
+
+    It trains as :class:`AutoencoderDetector` does, and takes the same keywords.
+
+    Args:
+        module: Maps ``(B, length - horizon, ...)`` to ``(B, horizon, ...)``, or to the same values
+            in flat rows. With a horizon of 1 it may leave that axis out.
+        horizon: The number of steps to predict.
+    """
+
+    horizon: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer(self.horizon, "horizon")
+
+    def _untrained(self, device: torch.device | None) -> TorchScorer:
+        return ForecastScorer(self.module, self._recipe(), device, self.horizon)
 
 
 @dataclass(eq=False)

@@ -16,6 +16,7 @@ from .._run.modules import module_dtype, reads_tokens
 ErrorFunction: TypeAlias = Literal["mse", "mae"] | Callable[[Tensor, Tensor], Tensor]
 
 _SCORE_FIELDS = ("pred_score",)
+_FORECAST_FIELDS = ("forecast", "prediction", "prediction_outputs")
 _EMBEDDING_FIELDS = ("pooler_output", "embeddings", "features", "last_hidden_state", "logits")
 _RECONSTRUCTION_FIELDS = ("reconstruction", "recon", "recon_x", "x_recon", "x_hat", "sample")
 
@@ -54,6 +55,10 @@ def as_floats(values: Tensor) -> Tensor:
     if flat.is_floating_point():
         return comparable(flat)
     return flat.to(torch.float32 if flat.element_size() <= 2 else widest_float(flat.device))
+
+
+def prediction_in(output: object) -> Tensor:
+    return _main_output(output, _FORECAST_FIELDS)
 
 
 def score_in(output: object) -> Tensor:
@@ -114,7 +119,7 @@ def error_terms(output: object, inputs: Tensor, error: ErrorFunction) -> Tensor:
     return difference.square() if error == "mse" else difference.abs()
 
 
-def _mean_error(errors: Tensor, map_dims: int = 0) -> Tensor:
+def mean_error(errors: Tensor, map_dims: int = 0) -> Tensor:
     if map_dims:
         if errors.dim() <= map_dims:
             raise ValueError(
@@ -165,7 +170,7 @@ def reconstruction_error(
 ) -> Tensor:
     inputs = in_dtype_of(module, inputs)
     # The copy keeps an in-place first layer from changing the target.
-    return _mean_error(error_terms(module(inputs.clone()), inputs, error), map_dims)
+    return mean_error(error_terms(module(inputs.clone()), inputs, error), map_dims)
 
 
 def element_errors(module: nn.Module, inputs: Tensor, error: ErrorFunction) -> Tensor | None:
@@ -206,4 +211,4 @@ def score_or_reconstruction(module: nn.Module, batch: object) -> Tensor:
             "which with ReconstructionError(module), AutoencoderDetector(module) or "
             "TorchDetector(module, score=...)."
         )
-    return values if is_score else _mean_error(error_terms(values, inputs, "mse"))
+    return values if is_score else mean_error(error_terms(values, inputs, "mse"))

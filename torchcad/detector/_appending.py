@@ -21,7 +21,8 @@ def joined(old: Fit, new: Fit) -> Fit:
     added = _given_scores(new)
     before, rows = to_device(_given_scores(old), added.device), None
     if old.rows is not None and new.rows is not None:
-        if old.by_subject and (again := old.rows.shared_names(new.rows)):
+        known = set(old.rows.listed_names() if old.by_subject else ())
+        if known and (again := [x for x in new.rows.listed_names() if x in known]):
             raise ValueError(
                 f"subjects has {len(again):,} that are in the calibration already, such as "
                 f"{again[0]!r}. A subject counts once, so append only new ones."

@@ -29,6 +29,7 @@ from ._columns import BatchColumns, CalibrationColumns
 from ._fit import Fit
 from ._setup import Inputs, Setup, read_inputs
 from ._suspects import calibration_rows
+from ._timeline import layout_of
 
 _SHUFFLING = (DerandomizedSplits, JackknifeBootstrap)  # besides those with shuffle=True
 
@@ -56,6 +57,9 @@ def train_and_calibrate(
         n_units = len(rows) if inputs.subjects is None else inputs.subjects.count
         labels = None if inputs.groups is None else read_labels(inputs.groups, (n_units,))
         codes = None if labels is None else learn_codes(labels)[1].cpu()
+        layout = layout_of(rows)
+        if codes is None and subjects is None and layout is not None and layout.series is not None:
+            codes = torch.from_numpy(layout.series)  # so that each series gets a calibration
         if n_units > 1:
             strategy.n_splits(n_units)  # refuses an absurd number before any work
         data = TrainingData(rows)
@@ -78,7 +82,8 @@ def train_and_calibrate(
         if setup.weight_estimator is not None:
             embedded = setup.weight_estimator.embed(rows.subset(units), scorer.device)
     schema = learner.schema()
-    is_stretch = is_ordered and units.dim() == 1 and int(units[-1] - units[0]) + 1 == len(units)
+    is_consecutive = units.dim() == 1 and int(units[-1] - units[0]) + 1 == len(units)
+    is_stretch = is_ordered and (is_consecutive or isinstance(strategy, Split))
     return Fit.from_scores(
         setup,
         scorer,

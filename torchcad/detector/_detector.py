@@ -27,7 +27,7 @@ from ..weighting._base import Weighting
 from ._building import calibrate_more, calibrate_trained, train_and_calibrate
 from ._cleaning import highest_rows, without_rows
 from ._diagnosing import diagnose
-from ._events import find_events
+from ._events import detect_events
 from ._explaining import explain
 from ._flagging import check_can_flag, flags
 from ._module import DetectorModule
@@ -409,25 +409,31 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         *,
         false_events: float | None = None,
         gap: int | None = None,
+        groups: types.Groups | None = None,
     ) -> Events[Tensor] | Events[types.Array]:
-        """The incidents in a series; see :func:`torchcad.functional.events`.
+        """The incidents in one series or several; see :func:`torchcad.functional.events`.
 
-        The calibration must be one stretch of normal data in time order: use
+        The calibration must be stretches of normal data in time order: use
         ``Split(shuffle=False, gap=...)`` or :meth:`calibrate`. The guarantee is approximate.
 
+        Several series share one budget. A series with at least 100 calibration samples is judged
+        against those, in units of their median and spread. Any other is judged against all.
+
         Args:
-            x: Consecutive samples, such as :func:`torchcad.windows` of a series.
+            x: Consecutive samples, such as :func:`torchcad.windows` of a series. Their stride may
+                be no larger than at calibration.
             alpha: The share of the reported events that may be false, on average.
             false_events: In place of ``alpha``, how many false events to expect in all of ``x``.
             gap: Exceedances at most this many samples apart are one event; by default chosen from
                 the calibration scores.
+            groups: Each sample's series, if ``x`` does not know it from ``windows(by=...)``.
 
         Returns:
-            Events in time order. Positions count the samples of ``x``; with a pandas index they
-            also have its labels.
+            Events in time order. Positions count the samples of each series. With times or a
+            pandas index, events also have those.
         """
-        state, inputs = self._read(x)
-        return find_events(state, inputs.samples, options_of(self), alpha, false_events, gap)
+        state, inputs = self._read(x, groups)
+        return detect_events(state, inputs, options_of(self), alpha, false_events, gap)
 
     def diagnose(
         self,

@@ -11,7 +11,7 @@ from .._format.files import FORMAT_VERSION, write_record
 from .._format.modules import plain_attributes, uncompiled
 from .._run.batching import RunOptions
 from .._run.scoring import FunctionScorer, Scorer
-from ..adapters import AutoencoderDetector, ReconstructionError, TorchDetector
+from ..adapters import AutoencoderDetector, ForecastDetector, ReconstructionError, TorchDetector
 from ..adapters._features import KnownNeighborsDetector, MahalanobisDetector, NeighborsDetector
 from ..adapters._hooked import HookedDetector
 from ..adapters._signature import signature_of
@@ -26,7 +26,7 @@ PARTS: Parts = ESTIMATIONS | {
     kind.__name__: kind
     for kind in (
         *(AutoencoderDetector, HookedDetector, ReconstructionError, TorchDetector),
-        *(KnownNeighborsDetector, MahalanobisDetector, NeighborsDetector),
+        *(ForecastDetector, KnownNeighborsDetector, MahalanobisDetector, NeighborsDetector),
         *(CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split),
         *(weighting.FrozenWeights, weighting.RobustWeightEstimator),
         *(weighting.BootstrapBaggedWeightEstimator, ForestWeightEstimator, weighting.KnownWeights),

@@ -105,7 +105,7 @@ def review(
     # Of m normal rows, at most m * p have a p-value up to p, on average.
     estimate = float(max(k - m * float(p_values[-1]) if k else 0, at_least))
     names = calibration_rows(inputs, top.cpu(), False).as_given("the rows of a review")
-    scores, shown = batch.scores[top], inputs.samples.present(batch.scores[:0])
+    scores, shown = batch.scores[top], inputs.samples.present(inputs.by_row(batch.scores))
     if not isinstance(shown, Tensor):
         return Review(
             names, to_numpy(scores), to_numpy(p_values), estimate, at_least, confidence, m

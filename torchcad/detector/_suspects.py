@@ -22,6 +22,7 @@ from .._data.samples import Rows
 from .._format.indexes import index_from
 from ..adapters._ensemble import Folds
 from ._setup import Inputs
+from ._timeline import Timeline, timeline_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,13 +36,14 @@ class CalibrationRows:
 
     names: RowNames  # positions, subjects' labels or an index's labels
     gives_tensors: bool
-    is_in_sequence: bool  # the rows are a stretch of the caller's, without shuffling
+    is_in_sequence: bool  # the rows are stretches of the caller's, without shuffling
     has_repeated_labels: bool = False  # so positions stand in for them
     folds: Folds | None = None
     # Derandomized splits must keep one size, so their dropped scores are marked, not removed.
     is_dropped: Tensor | None = None
     positions: Tensor | None = None  # in what the caller gave, if the names are an index's labels
     n_given: int | None = None  # the rows of that, from which appended rows go on counting
+    timeline: Timeline | None = None  # if they are in sequence; release 0.2 stored none
 
     def highest(self, scores: Tensor, k: int, among: Tensor | None) -> object:
         """The names of the ``k`` highest ``scores``, each once, as the caller knows them."""
@@ -67,14 +69,16 @@ class CalibrationRows:
             return object_array(names)
         return names.numpy() if isinstance(names, Tensor) and not self.gives_tensors else names
 
-    def shared_names(self, other: CalibrationRows) -> list[Hashable]:
-        own = set(_listed(self.names))
-        return [name for name in _listed(other.names) if name in own]
+    def listed_names(self) -> list[Hashable]:
+        return _listed(self.names)
 
     def followed_by(self, more: CalibrationRows, *, by_subject: bool) -> CalibrationRows | None:
         """As if the samples of ``more`` had come after these. None if their rows have no names."""
         first, second, n_given = self.names, more.names, self.n_given
-        both = replace(self, is_in_sequence=False, positions=None, n_given=None)
+        both = replace(self, is_in_sequence=False, positions=None, n_given=None, timeline=None)
+        if self.is_in_sequence and more.timeline is not None:
+            timeline = self.timeline or Timeline.unbroken(len(first))
+            both = replace(both, is_in_sequence=True, timeline=timeline.followed_by(more.timeline))
         if by_subject and isinstance(first, Tensor) and isinstance(second, Tensor):
             return replace(both, names=torch.cat([first, second]))
         if by_subject:
@@ -121,11 +125,16 @@ class CalibrationRows:
                 folds.scores[index.to(folds.scores.device)], folds.fold_of[index], folds.size
             )
         positions = None if self.positions is None else self.positions[index]
-        return replace(self, names=_taken(self.names, index), folds=folds, positions=positions)
+        names, timeline = _taken(self.names, index), self.timeline and self.timeline[index]
+        return replace(self, names=names, folds=folds, positions=positions, timeline=timeline)
 
     def to_record(self) -> Record:
         names = list(map(encode_label, self.names)) if isinstance(self.names, list) else self.names
-        return vars(self) | {"names": names, "folds": self.folds and list(self.folds)}
+        folds, timeline = (
+            self.folds and list(self.folds),
+            self.timeline and self.timeline.to_record(),
+        )
+        return vars(self) | {"names": names, "folds": folds, "timeline": timeline}
 
     @classmethod
     def from_record(cls, record: Record) -> CalibrationRows:
@@ -134,9 +143,9 @@ class CalibrationRows:
             names = index_from(names)
         elif isinstance(names, list):
             names = list(map(decode_label, names))
-        return cls(
-            **record | {"names": names, "folds": record["folds"] and Folds(*record["folds"])}
-        )
+        folds = record["folds"] and Folds(*record["folds"])
+        timeline = record.get("timeline") and Timeline.from_record(record["timeline"])
+        return cls(**record | {"names": names, "folds": folds, "timeline": timeline})
 
 
 def calibration_rows(
@@ -154,8 +163,12 @@ def calibration_rows(
         is_repeated = index is not None
     gives_tensors = samples.runs_user_code or isinstance(samples.source, Tensor)
     n_given = len(units) if samples.length is None else samples.length
+    timeline = None
+    if is_in_sequence and inputs.subjects is None:
+        timeline = timeline_of(samples, n_given, inputs.groups)
+        timeline = timeline if len(units) == n_given else timeline.part(units)
     return CalibrationRows(
-        names, gives_tensors, is_in_sequence, is_repeated, folds, None, positions, n_given
+        names, gives_tensors, is_in_sequence, is_repeated, folds, None, positions, n_given, timeline
     )
 
 

@@ -49,8 +49,13 @@ def run_checks(case: Case, columns: Columns | None = None) -> Diagnosis:
     if obstacle and obstacle.kind == "contamination" and (shift or dependence):
         obstacle = None
     contamination = obstacle if obstacle and obstacle.kind == "contamination" else None
+    contamination = case.incident if dependence else contamination
     resolution = find_too_small(case)
-    if obstacle and not contamination and not (resolution and resolution.group is not None):
+    if (
+        obstacle
+        and obstacle.kind == "resolution"
+        and not (resolution and resolution.group is not None)
+    ):
         resolution = obstacle
 
     found = (polarity, shift, contamination, ties, resolution, dependence)

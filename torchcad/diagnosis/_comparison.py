@@ -16,6 +16,7 @@ from .._kernels.blocks import histogram, positions, unsort
 from ._cures import Owner
 from ._evidence import Standing
 from ._ranking import Ranking, on_host, order_with_random_ties
+from ._report import Finding
 
 _MOST_GROUPS = 20  # the largest ones are also checked alone
 
@@ -41,6 +42,8 @@ class Case:
     group_standings: Mapping[int | str | None, Standing]  # of the largest groups
     owner: Owner
     caller: Literal["layer", "detector"]  # whose arguments the cures of faults name
+    is_in_time_order: bool = False  # whether the calibration could serve detect_events
+    incident: Finding | None = None  # in the calibration, if it is taken for a series
 
 
 @dataclass(frozen=True, eq=False)

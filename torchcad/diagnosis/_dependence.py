@@ -26,6 +26,10 @@ _CURES = {
         "several rows of one subject, reduce each subject's scores to one."
     ),
 }
+_ORDERED_CURE = (
+    "For a time series, call `detector.detect_events(x, false_events=1)` in place of `select`. For "
+    "several rows of one subject, pass `subjects=` to `fit` and `select`."
+)
 
 
 def _clear_correlation(scores: Tensor) -> tuple[float, Tensor] | None:
@@ -76,10 +80,11 @@ def find_dependence(case: Case, ranks: Comparison) -> tuple[Finding | None, floa
     name = max(found, key=lambda name: found[name][0])
     correlation, values = found[name]
     redundancy = max(Dependence(values).autocorrelation_time(), 1 + 2 * correlation)
+    cure = _ORDERED_CURE if case.is_in_time_order else _CURES[case.caller]
     message = (
         f"In {name}, a row's score has a correlation of {correlation:.2f} with the next row's, so "
         f"about {round(redundancy, 1):g} rows tell as much as one independent row. False "
         "discoveries then come in bursts, and their share can be well above alpha. "
-        f"{_CURES[case.caller]} If the rows were only sorted, shuffle them."
+        f"{cure} If the rows were only sorted, shuffle them."
     )
     return Finding("dependence", message), redundancy

@@ -14,7 +14,7 @@ Kind = Literal["resolution", "contamination", "shift", "dependence", "ties", "po
 _TITLES: dict[Kind, str] = {
     "polarity": "The scores seem reversed",
     "shift": "The batch has moved away from the calibration",
-    "contamination": "Calibration rows score as high as the batch's anomalies",
+    "contamination": "Calibration rows score as high as anomalies",
     "ties": "Too many scores are equal",
     "resolution": "There are too few calibration rows",
     "dependence": "Neighbouring rows resemble each other",

@@ -1,14 +1,16 @@
-"""The events found in one series."""
+"""The events found in one series or several."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any, Generic, TypeVar, cast
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.containers import is_pandas, to_numpy
+from .._base.containers import as_tensor, is_pandas, to_numpy
 from .._base.types import Array
+from .._kernels.blocks import unsort
+from .._kernels.ranks import count_below
 
 Values = TypeVar("Values", Tensor, Array)
 
@@ -16,9 +18,27 @@ _COLUMNS = ("start", "stop", "peak", "peak_score", "expected_false")
 _TIMES = ("start_time", "end_time", "peak_time")
 
 
+class Spans(NamedTuple):
+    """The items that each event covers: windows or rows, sorted by series and time."""
+
+    start: Tensor
+    stop: Tensor
+    size: int
+    order: Tensor | None = None  # the caller's position of each item, if that is another
+
+    def mask(self) -> Tensor:
+        """Spans may overlap."""
+        items = torch.arange(self.size, device=self.start.device)
+        begun, ended = (count_below(x.sort().values, items, or_equal=True) for x in self[:2])
+        inside = begun > ended
+        return inside if self.order is None else unsort(inside, self.order.to(inside.device))
+
+
 @dataclass(frozen=True, eq=False)
 class Events(Generic[Values]):
     """Events in time order, one entry each: tensors for a tensor of scores, otherwise arrays.
+
+    With several series they come series after series, and positions count within each.
 
     Attributes:
         start: The position of the first step above the threshold.
@@ -26,12 +46,14 @@ class Events(Generic[Values]):
         peak: The position of the highest score; the first, if it is tied.
         peak_score: That score.
         expected_false: How many events at least as high a normal series of this length would give.
-        threshold: The value that the events' scores exceed; infinite if none is high enough.
+        threshold: The value that the events' scores exceed; infinite if none is high enough. If
+            series have calibrations of their own, it has an entry for each event.
         gap: Runs with at most this many steps between them were joined.
         steps: The length of the series.
         start_time: With an index, its entries at ``start``; otherwise None.
         end_time: Those at ``stop - 1``, each event's last step.
         peak_time: Those at ``peak``.
+        series: Each event's series, if there are several; otherwise None.
     """
 
     start: Values
@@ -39,39 +61,61 @@ class Events(Generic[Values]):
     peak: Values
     peak_score: Values
     expected_false: Values
-    threshold: Tensor | float
+    threshold: Any
     gap: int
     steps: int
     # Of the index's own kind, from whichever library.
     start_time: Any = None
     end_time: Any = None
     peak_time: Any = None
+    series: Any = None
+    spans: tuple[Spans, Spans] | None = field(default=None, repr=False)  # in windows and in rows
 
     def __len__(self) -> int:
         return len(self.start)
 
     def mask(self) -> Values:
         """True at the steps that lie inside an event, shape ``(steps,)``."""
-        start, stop = torch.as_tensor(self.start), torch.as_tensor(self.stop)
-        edges = start.new_zeros(self.steps + 1).index_fill_(0, start, 1).index_fill_(0, stop, -1)
-        inside = edges[:-1].cumsum(0) > 0
-        return inside if isinstance(self.start, Tensor) else to_numpy(inside)
+        return self._mask(0)
+
+    def row_mask(self) -> Values:
+        """True at the rows that an event's windows cover, in the table that was cut into them.
+
+        For the windows of a plain tensor or array, it ends with the last window's last row.
+        """
+        return self._mask(1)
+
+    def _mask(self, unit: int) -> Values:
+        if self.spans is None:
+            start, stop = (as_tensor(x, "events") for x in (self.start, self.stop))
+            inside = Spans(start, stop, self.steps).mask()
+        else:
+            inside = self.spans[unit].mask()
+        return inside.to(self.start.device) if isinstance(self.start, Tensor) else to_numpy(inside)
 
     def numpy(self) -> "Events[Array]":
         """The same events with arrays in place of tensors, and a float as the threshold."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {own.name: getattr(self, own.name) for own in fields(self)}
         values = {name: to_numpy(x) if isinstance(x, Tensor) else x for name, x in values.items()}
-        return Events(**values | {"threshold": float(self.threshold)})
+        threshold = values["threshold"]
+        return Events(
+            **values | {"threshold": threshold if np.ndim(threshold) else float(threshold)}
+        )
 
     def to_dict(self) -> dict[str, Array]:
         """Columns for a table with one row an event, as in ``pd.DataFrame(events.to_dict())``."""
-        events, names = self.numpy(), _COLUMNS if self.start_time is None else _TIMES + _COLUMNS
+        events = self.numpy()
+        names = ["series"] * (self.series is not None) + [*_TIMES] * (self.start_time is not None)
+        names += _COLUMNS
         return {name: getattr(events, name) for name in names}
 
 
-def with_times(events: Events[Tensor], index: object) -> Events[Tensor]:
-    """Look the events' positions up in ``index``, which has one entry a step."""
-    start, end, peak = (_take(index, at) for at in (events.start, events.stop - 1, events.peak))
+def with_times(
+    events: Events[Tensor], index: object, places: tuple[Tensor, Tensor, Tensor] | None = None
+) -> Events[Tensor]:
+    """Look the ``places`` of the events' first, last and highest steps up in ``index``."""
+    places = places or (events.start, events.stop - 1, events.peak)
+    start, end, peak = (_take(index, at) for at in places)
     return replace(events, start_time=start, end_time=end, peak_time=peak)
 
 

@@ -1,6 +1,7 @@
 """A scored batch, in the form that the diagnosis checks."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,10 +26,12 @@ def diagnose_batch(
     columns: Columns | None = None,
     folds: Tensor | None = None,
     owner: Owner = "layer",
+    **of_series: Any,
 ) -> Diagnosis:
     """Select, without a draw from anyone's generator, and explain the result.
 
     Only a detector has ``columns``. ``folds`` are those of paired cross-validation.
+    ``of_series`` are more fields of the ``Case``.
     """
     batch.calibration.require_flat("diagnose")
     if batch.scores.dim() != 1:
@@ -40,7 +43,7 @@ def diagnose_batch(
     if not len(selected):
         size, curve = batch.calibration.size, np.empty((2, 0))
         return Diagnosis((), "The batch is empty.", float(procedure.alpha), 0, 0, size, curve)
-    case = _case(batch, procedure, selected, owner)
+    case = replace(_case(batch, procedure, selected, owner), **of_series)
     return run_checks(case if folds is None else _unpaired(case, folds), columns)
 
 

@@ -1,5 +1,7 @@
-"""A stream monitor whose false-alarm bound holds however long the stream is."""
+"""Monitors of live streams: for incidents, and for lasting change."""
 
+from ._events import EventMonitor
 from ._monitor import ExchangeabilityMonitor
+from ._paging import Event
 
-__all__ = ["ExchangeabilityMonitor"]
+__all__ = ["Event", "EventMonitor", "ExchangeabilityMonitor"]
