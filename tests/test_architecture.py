@@ -1,5 +1,6 @@
 """What import-linter, ruff and mypy cannot check by themselves."""
 
+import ast
 import re
 import runpy
 
@@ -39,3 +40,19 @@ def test_the_api_check_notices_a_break(old, new):
     released = check["SNAPSHOT"].read_text()
     assert check["breakages"](released, released.replace(old, new))
     assert not check["breakages"](released, released + "def added(): ...\n")
+
+
+def test_every_new_tensor_names_its_device():
+    """Otherwise it follows ``torch.set_default_device``, as only a module's empty buffers may."""
+    factories = (
+        "arange empty eye full linspace logspace ones rand randint randn randperm tensor zeros"
+    )
+    calls = [
+        ast.unparse(node)
+        for path in SOURCES
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Call)
+        and ast.unparse(node.func) in [f"torch.{name}" for name in factories.split()]
+    ]
+    assert len(calls) > 100
+    assert not [x for x in calls if "device=" not in x and not x.startswith("torch.empty(0, ")]

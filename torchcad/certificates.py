@@ -223,7 +223,7 @@ def _ranks_within(cutoffs: Tensor, cutoff_range: tuple[float, float]) -> slice:
     lower, upper = (check_number(end, "cutoff_range") for end in cutoff_range)
     if not 0 <= lower < upper <= 1:
         raise ValueError(f"cutoff_range must have 0 <= lower < upper <= 1, got {cutoff_range}")
-    ends = torch.tensor([lower, upper], dtype=torch.float64) * (1 + SLACK)
+    ends = torch.tensor([lower, upper], dtype=torch.float64, device=CPU) * (1 + SLACK)
     first, last = count_below(cutoffs[:-1].to(CPU), ends, or_equal=True).clamp(min=1).tolist()
     return slice(first - 1, last)
 

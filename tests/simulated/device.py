@@ -87,7 +87,8 @@ class SimulatedDevice(TorchDispatchMode):
         self.cummax = cummax
         self.ops = 0
         self.launches = 0  # operations other than views and allocations; a sort counts as one
-        self.uploads = 0  # copies from the host, for which CUDA also waits
+        self.uploads = 0  # copies from the host
+        self.blocking_uploads = 0  # those for which CUDA waits
         self.atomics = 0  # atomic additions
         self.syncs = 0
         self.elements_to_host = 0
@@ -124,6 +125,7 @@ class SimulatedDevice(TorchDispatchMode):
         self.ops += 1
         self.launches += not (func.is_view or op in _ALLOCATING)
         self.uploads += to_device and bool(on_host)
+        self.blocking_uploads += to_device and bool(on_host) and not kwargs.get("non_blocking")
         if op in _ATOMIC:
             self.atomics += tensors[0 if op is aten.bincount else 1].numel()
         self.syncs += op in _SYNCING or _uses_mask(op, args)

@@ -102,6 +102,13 @@ ON_DEVICE = {
         distributed.calibrate(tc.ConformalLayer(), d.s), d.t, 0.3
     ),
     "distributed wcs": lambda d: distributed.select(d.layer(weights=d.w), d.t, 0.1, weights=d.v),
+    "select_best": lambda d: F.select_best(
+        d.train.T, d.x.T, 0.3, generator=generator(), validate=False
+    ),
+    "flag": lambda d: d.calibrated().flag(d.x, 0.05, confidence=0.9),
+    "explain": lambda d: (d.trained().explain(d.x), d.calibrated().explain(d.x)),
+    "append": lambda d: detect(d.calibrated().calibrate(d.train + 0.1, append=True), d.x),
+    "module": lambda d: d.trained().as_module()(d.x),
     "fpr": lambda d: (c := certificates.fpr_bounds(d.s)).bound_at(d.t) + c.threshold_for(0.1),
     "fdp": lambda d: d.calibrated().fdp_bounds(d.x, draws=50).bound_at(d.p[:5]),
     "metrics": lambda d: metrics.statistical_power(d.labels, d.x.T > 0),
@@ -166,6 +173,28 @@ def test_stays_on_the_device_and_agrees_with_the_cpu(name, float64):
     for found, expected in zip(results, tree_leaves(CASES[name](Data(4000, "cpu"))), strict=True):
         tolerance = {} if float64 else {"rtol": 1e-3, "atol": 1e-4}
         torch.testing.assert_close(found.cpu(), expected, check_dtype=float64, **tolerance)
+
+
+MORE = {
+    "best of": lambda d: detect(
+        tc.BestOf({"near": tc.NeighborsDetector(), "far": tc.MahalanobisDetector()}).fit(d.train),
+        d.x,
+    ),
+    "review": lambda d: vars(d.calibrated().review(d.x, 20)).values(),
+    "diagnose": lambda d: d.trained().diagnose(d.x, 0.01).curve,
+    "suspects": lambda d: (own := d.trained()).drop_calibration_rows(own.suspects(2)).select(d.x),
+    "events": lambda d: d.calibrated().detect_events(d.x, false_events=20, gap=0).row_mask(),
+    "live": lambda d: tc.EventMonitor(d.calibrated(), per=50).update(d.x[0]),
+}
+
+
+@pytest.mark.parametrize("name", CASES | MORE)
+def test_with_the_accelerator_as_the_default_device(name):
+    with SimulatedDevice():
+        data = Data(400, DEVICE)
+        with torch.device(DEVICE):
+            results = tree_leaves((CASES | MORE)[name](data))
+    assert all(result.device == DEVICE for result in results if torch.is_tensor(result))
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .numerics import to_device
+from .numerics import CPU, to_device
 from .settings import plain
 from .types import Array
 from .warnings import warn
@@ -117,8 +117,12 @@ def as_tensor(values: object, name: str) -> Tensor:
     try:
         if isinstance(values, list | tuple) and values and getattr(values[0], "shape", ()):
             return torch.stack([as_tensor(row, name) for row in values])
-        tensor = torch.tensor(values)
-        return torch.tensor(values, dtype=torch.float64) if tensor.is_floating_point() else tensor
+        tensor = torch.tensor(values, device=CPU)
+        return (
+            torch.tensor(values, dtype=torch.float64, device=CPU)
+            if tensor.is_floating_point()
+            else tensor
+        )
     except (TypeError, ValueError, RuntimeError) as error:
         cells = np.array(values if isinstance(values, list | tuple) else [], dtype=object)
         if any(cell is None or isinstance(cell, str) for cell in cells.flat):

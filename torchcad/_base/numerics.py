@@ -57,7 +57,15 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
     """Move ``values``, narrowing float64 only where the device demands it."""
     if values.dtype == torch.float64 and not has_float64(device):
         values = values.float()
-    return values.to(device)
+    return sent_to(values, device)
+
+
+def sent_to(values: Tensor, device: torch.device) -> Tensor:
+    """A copy from the host does not wait for the device, but for MPS, where it may be corrupted.
+
+    See https://github.com/pytorch/pytorch/issues/139550.
+    """
+    return values.to(device, non_blocking=values.is_cpu and device.type != "mps")
 
 
 def comparable_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -4,9 +4,11 @@ import math
 from typing import cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._base.containers import as_tensor, like
+from .._base.numerics import CPU, sent_to
 from .._base.types import Array
 from .samples import Rows
 from .schema import Schema
@@ -31,9 +33,13 @@ class ArrayRows(Rows):
     def width(self) -> int:
         return max(math.prod(self.values.shape[1:]), 1)
 
+    @property
+    def index_device(self) -> torch.device:
+        return self.values.device if isinstance(self.values, Tensor) else CPU
+
     def take(self, index: Tensor) -> Tensor:
         if isinstance(self.values, Tensor):
-            return self.values[index.to(self.values.device)]
+            return self.values[sent_to(index, self.values.device)]
         return as_tensor(self.values[index.numpy()], "x")
 
     def present(self, result: Tensor) -> object:

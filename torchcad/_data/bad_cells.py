@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._base.containers import as_tensor
+from .._base.numerics import CPU
 from .batches import find_input
 from .samples import Rows, Samples, describe_cell
 from .untouched import PassedRows
@@ -39,7 +40,7 @@ def first_non_finite(samples: Samples, is_bad: Callable[[Tensor], Tensor]) -> st
             row, *cell = places[0].tolist()
             column = cell[0] if len(cell) == 1 else tuple(cell) or None
             column = columns[cell[0]] if columns and len(cell) == 1 else column
-            place = torch.tensor([start + row])
+            place = torch.tensor([start + row], device=CPU)
             place = samples.positions(place) if isinstance(samples, Rows) else place
             return describe_cell(values[(row, *cell)].item(), int(place), index, column)
         start += len(values)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base.containers import as_tensor
+from .._base.numerics import sent_to
 from .._base.types import Array
 
 Batch: TypeAlias = object
@@ -147,7 +148,7 @@ def take_rows(batch: Batch, rows: slice | Array) -> Batch:
         if isinstance(rows, slice):
             return column[rows]
         if isinstance(column, Tensor):
-            return column.detach().index_select(0, torch.from_numpy(rows).to(column.device))
+            return column.detach().index_select(0, sent_to(torch.from_numpy(rows), column.device))
         return [column[row] for row in rows.tolist()]
 
     return map_columns(take, batch)
@@ -166,7 +167,7 @@ def move_input(values: Tensor, device: torch.device, dtype: torch.dtype | None) 
     # Cast first where that shrinks the transfer; the device may also lack the wider dtype.
     if dtype is not None and dtype.itemsize < values.element_size():
         values = values.to(dtype)
-    return values.to(device).to(dtype or values.dtype)
+    return sent_to(values, device).to(dtype or values.dtype)
 
 
 def move_batch(

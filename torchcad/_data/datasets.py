@@ -1,17 +1,20 @@
 """Datasets with an index, alone or through a loader."""
 
-from collections.abc import Iterator, Sequence
-from itertools import count
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import tee
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
-from .batches import Batch, batch_length
-from .loaders import similar_loader
-from .samples import RowLimit, Rows
+from .._base.numerics import CPU
+from .batches import Batch, batch_length, concatenate
+from .loaders import batch_size_of, loader_of_batches, training_loader
+from .samples import RowLimit, Rows, numbers_in
 from .schema import Schema
+
+_WORTH_WORKERS = 32  # fewer rows are read before workers would have started
 
 
 class DatasetRows(Rows):
@@ -32,6 +35,7 @@ class DatasetRows(Rows):
         self.collate = default_collate if loader is None else loader.collate_fn
         self.has_fixed_shape = self.collate is default_collate
         self.length = len(self.rows)
+        self.has_workers = loader is not None and loader.num_workers > 0
 
     def take(self, index: Tensor) -> Batch:
         subset = self._subset(index)
@@ -40,6 +44,19 @@ class DatasetRows(Rows):
         batch = self.collate(subset.__getitems__(list(range(len(subset)))))
         self._check_count(batch_length(batch), len(index))
         return batch
+
+    def take_each(self, indices: Iterable[Tensor], seed: int = 0) -> Iterator[Batch]:
+        if self.loader is None or not (self.has_workers or self.loader.pin_memory):
+            return super().take_each(indices)
+        return self._loaded(self.loader, (self._subset(x).indices for x in indices), seed)
+
+    def numbers(self, index: Tensor) -> Tensor | None:
+        if self.loader is None or not self.has_workers or not self.has_fixed_shape:
+            return super().numbers(index)
+        if len(index) <= _WORTH_WORKERS:
+            return super().numbers(index)
+        parts = index.tensor_split(self.loader.num_workers)
+        return numbers_in(concatenate(list(self.take_each(part for part in parts if len(part)))))
 
     def subset(self, index: Tensor) -> Rows:
         return DatasetRows(self.dataset, self.schema, self.loader, self._subset(index).indices)
@@ -53,11 +70,11 @@ class DatasetRows(Rows):
             return index
         rows = self._subset(index).indices
         rows = rows if self.places is None else [self.places[row] for row in rows]
-        return torch.tensor(rows, dtype=torch.int64)
+        return torch.tensor(rows, dtype=torch.int64, device=CPU)
 
     def for_training(self, index: Tensor) -> Batch:
         subset = self._subset(index)
-        return subset if self.loader is None else similar_loader(self.loader, subset, shuffle=True)
+        return subset if self.loader is None else training_loader(self.loader, subset)
 
     def _subset(self, index: Tensor) -> Subset[object]:
         return Subset(self.dataset, [self.rows[position] for position in index.tolist()])
@@ -66,9 +83,16 @@ class DatasetRows(Rows):
         if self.loader is None:
             yield from super()._read(limit)
             return
-        loader = similar_loader(self.loader, Subset(self.dataset, self.rows), shuffle=False)
-        for start, batch in zip(count(0, loader.batch_size or 1), loader):
-            self._check_count(batch_length(batch), min(loader.batch_size or 1, self.length - start))
+        size = batch_size_of(self.loader)
+        parts = [self.rows[start : start + size] for start in range(0, self.length, size)]
+        yield from self._loaded(self.loader, parts, None)
+
+    def _loaded(
+        self, loader: DataLoader[object], parts: Iterable[Sequence[int]], seed: int | None
+    ) -> Iterator[Batch]:
+        wanted, again = tee(map(list, parts))
+        for rows, batch in zip(again, loader_of_batches(loader, wanted, seed), strict=True):
+            self._check_count(batch_length(batch), len(rows))
             yield batch
 
     def _check_count(self, found: int | None, expected: int) -> None:

@@ -1,6 +1,6 @@
 """What a DataLoader draws, and in which order."""
 
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Sequence, Sized
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any, TypeVar, cast
@@ -11,6 +11,8 @@ from torch.utils import data
 from .._base.generators import BorrowedGenerators
 from .._base.lightning_internals import unwrap_batch_sampler, unwrap_distributed_sampler
 from .._base.numerics import CPU
+from .._base.seeds import seeded
+from .._base.types import Record
 from .batches import model_input
 
 Item = TypeVar("Item")
@@ -124,22 +126,38 @@ def _shuffles(sampler: Iterable[int] | None) -> bool:
     return any(a > b for a, b in pairwise(_peek(sampler)))
 
 
-def similar_loader(
-    loader: data.DataLoader[object], dataset: data.Dataset[object], *, shuffle: bool
+def batch_size_of(loader: data.DataLoader[object]) -> int:
+    return loader.batch_size or getattr(_batch_sampler(loader), "batch_size", None) or 32
+
+
+def training_loader(
+    loader: data.DataLoader[object], dataset: data.Subset[object]
 ) -> data.DataLoader[object]:
-    """A loader over ``dataset`` that batches as ``loader`` does and drops nothing."""
-    size = loader.batch_size or getattr(_batch_sampler(loader), "batch_size", None) or 32
+    """A shuffling loader over ``dataset`` that batches and reads as ``loader`` does."""
+    size = batch_size_of(loader)
     return data.DataLoader(
         dataset,
         batch_size=size,
-        shuffle=shuffle,
-        drop_last=shuffle and loader.drop_last and len(cast(Sized, dataset)) >= size,
-        collate_fn=loader.collate_fn,
-        num_workers=loader.num_workers,
-        worker_init_fn=loader.worker_init_fn,
-        multiprocessing_context=loader.multiprocessing_context,
-        pin_memory=loader.pin_memory,
+        shuffle=True,
+        drop_last=loader.drop_last and len(dataset) >= size,
+        persistent_workers=loader.persistent_workers,
+        **_way_of_reading(loader),
     )
+
+
+def loader_of_batches(
+    loader: data.DataLoader[object], batches: Iterable[Sequence[int]], seed: int | None
+) -> data.DataLoader[object]:
+    """Reads those rows as ``loader`` would. With a ``seed`` it leaves the global one alone."""
+    sampler: Any = batches
+    options = _way_of_reading(loader) | {"generator": None if seed is None else seeded(seed)}
+    return data.DataLoader(loader.dataset, batch_sampler=sampler, **options)
+
+
+def _way_of_reading(loader: data.DataLoader[object]) -> Record:
+    names = ("collate_fn", "pin_memory", "timeout", "multiprocessing_context")
+    names_of_workers = ("num_workers", "prefetch_factor", "worker_init_fn")
+    return {name: getattr(loader, name) for name in (*names, *names_of_workers)}
 
 
 def holds_plain_tensors(dataset: object) -> bool:

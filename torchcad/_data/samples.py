@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .._base.containers import Beside, as_tensor, index_of, matched_to_rows
+from .._base.numerics import CPU, sent_to
 from .._base.settings import plain
 from .batches import Batch, find_input
 from .schema import Schema
@@ -26,6 +28,12 @@ def sample_size(batch: Batch) -> int:
     return 1 if values is None else max(math.prod(values.shape[1:]), 1)
 
 
+def numbers_in(batch: Batch) -> Tensor | None:
+    found = find_input(batch)
+    is_numeric = isinstance(found, Tensor) or (found is not None and found.dtype.kind in "biuf")
+    return as_tensor(found, "x").detach() if is_numeric else None
+
+
 class Samples(ABC):
     """Samples that can be read in batches. A stream's ``length`` is None."""
 
@@ -33,6 +41,7 @@ class Samples(ABC):
     has_fixed_shape = True
     runs_user_code = False  # a dataset's or loader's, which may be slow or draw random numbers
     has_true_numbers = True  # if not, ``numbers`` only stand in for text or sparse rows
+    has_workers = False  # the caller reads it in other processes, so reading is slow
     keeps_order = True  # whether batches come in an order that the caller knows
 
     def __init__(self, source: object, schema: Schema) -> None:
@@ -59,7 +68,7 @@ class Samples(ABC):
 
     def shard(self, rank: int, n_ranks: int) -> Samples:
         rows = self.indexed()
-        return rows.subset(torch.arange(len(rows))[rank::n_ranks])
+        return rows.subset(torch.arange(len(rows), device=CPU)[rank::n_ranks])
 
     @property
     def index(self) -> pd.Index | None:
@@ -85,13 +94,20 @@ class Rows(Samples):
 
     @abstractmethod
     def take(self, index: Tensor) -> Batch:
-        """One batch of the rows at ``index``, which is on the CPU."""
+        """One batch of the rows at ``index``, which is on the CPU or on ``index_device``."""
+
+    @property
+    def index_device(self) -> torch.device:
+        """Where an index saves each :meth:`take` an upload."""
+        return CPU
+
+    def take_each(self, indices: Iterable[Tensor], seed: int = 0) -> Iterator[Batch]:
+        """:meth:`take` for each index, read ahead where that can be. ``seed`` is for workers."""
+        return map(self.take, indices)
 
     def numbers(self, index: Tensor) -> Tensor | None:
         """Whatever is numeric in those rows, to compare them by; None if nothing is."""
-        found = find_input(self.take(index))
-        is_numeric = isinstance(found, Tensor) or (found is not None and found.dtype.kind in "biuf")
-        return as_tensor(found, "x").detach() if is_numeric else None
+        return numbers_in(self.take(index))
 
     def positions(self, index: Tensor) -> Tensor:
         """The places that the caller knows those rows by."""
@@ -116,7 +132,7 @@ class Rows(Samples):
         return sample_size(self._take_range(0, 1))
 
     def _take_range(self, start: int, stop: int) -> Batch:
-        return self.take(torch.arange(start, stop))
+        return self.take(torch.arange(start, stop, device=CPU))
 
     def _read(self, limit: RowLimit) -> Iterator[Batch]:
         if self.length:
@@ -142,7 +158,11 @@ class _Selection(Rows):
         return super().width if self.runs_user_code else self.rows.width
 
     def _take_range(self, start: int, stop: int) -> Batch:
-        return self.rows.take(self.chosen[start:stop])
+        return self.rows.take(self._placed[start:stop])
+
+    @cached_property
+    def _placed(self) -> Tensor:
+        return sent_to(self.chosen, self.rows.index_device)
 
 
 def describe_cell(value: object, row: int, index: pd.Index | None, column: Hashable = None) -> str:

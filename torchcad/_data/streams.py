@@ -15,6 +15,7 @@ from torch.utils.data import (
     default_collate,
 )
 
+from .._base.numerics import CPU
 from .._base.warnings import warn
 from .batches import Batch, batch_length, concatenate, map_columns, own_copy, take_rows
 from .datasets import DatasetRows
@@ -82,7 +83,7 @@ class StreamedSamples(Samples):
         # Nothing else tells which rows it gives, so it is read once and held in memory.
         batches = [map_columns(own_copy, x) for x in self._read(lambda _: _MAX_COLLATED_ROWS)]
         try:
-            joined = concatenate(batches) if batches else torch.empty(0)
+            joined = concatenate(batches) if batches else torch.empty(0, device=CPU)
         except RuntimeError as error:
             raise ValueError(
                 "x is a stream, which fit must hold in memory to split it, but its batches differ "

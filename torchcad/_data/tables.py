@@ -28,6 +28,7 @@ from .._base.containers import (
     table_library,
     to_numpy,
 )
+from .._base.numerics import CPU
 from .._base.types import Array
 from .arrays import ArrayRows
 from .samples import Rows, describe_cell
@@ -153,7 +154,10 @@ class _PassedTable(PassedRows):
         return torch.from_numpy(kept) if kept.shape[1] else None
 
     def find_missing(self, is_bad: Callable[[Tensor], Tensor]) -> str | None:
-        values, others = self.numbers(torch.arange(self.length)), set(_other_columns(self.table))
+        values, others = (
+            self.numbers(torch.arange(self.length, device=CPU)),
+            set(_other_columns(self.table)),
+        )
         if values is None or not len(places := is_bad(values).nonzero()):
             return None
         names = [x for at, x in enumerate(column_names(self.table)) if at not in others]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.containers import as_tensor, decoded, is_number_or_missing, like, table_library
+from .._base.numerics import CPU
 from .._base.types import Array
 from .batches import Batch, UntouchedRows
 from .samples import Rows, describe_cell
@@ -57,7 +58,7 @@ class TextRows(PassedRows):
     def numbers(self, index: Tensor) -> Tensor:
         texts = (repr(x).encode() for x in cast("Iterable[object]", self._select(index.numpy())))
         return torch.tensor(
-            [(*divmod(zlib.crc32(x), 2**16), zlib.adler32(x) % 2**24) for x in texts]
+            [(*divmod(zlib.crc32(x), 2**16), zlib.adler32(x) % 2**24) for x in texts], device=CPU
         )
 
     def _select(self, positions: Array) -> object:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -21,7 +22,7 @@ from .._base.containers import (
     table_library,
     to_numpy,
 )
-from .._base.numerics import to_device
+from .._base.numerics import sent_to, to_device
 from .._base.types import Array, ArrayInput, Record
 from .arrays import ArrayRows
 from .cutting import keyed_layout, plain_layout, times_in
@@ -237,7 +238,12 @@ class WindowRows(ArrayRows):
         starts = self.windows.layout.starts
         if isinstance(starts, range):
             return self._reordered(super().take(starts.start + index * starts.step))
-        return self._reordered(super().take(torch.from_numpy(starts[index.numpy()])))
+        own = self._starts if index.device == self._starts.device else torch.from_numpy(starts)
+        return self._reordered(super().take(own[index]))
+
+    @cached_property
+    def _starts(self) -> Tensor:
+        return sent_to(torch.from_numpy(np.asarray(self.windows.layout.starts)), self.index_device)
 
     def present(self, result: Tensor) -> object:
         if isinstance(self.windows.view, Tensor):

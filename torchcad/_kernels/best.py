@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._base.host import is_host
-from .._base.numerics import float64_device, is_traced, to_float64, uniform
+from .._base.numerics import float64_device, is_traced, uniform
 from .blocks import lookup, positions, run_starts, running_max, unsort
 from .ranks import count_at_least, exceeds
 from .step_up import NEVER, required_discoveries, self_consistent
@@ -71,6 +71,6 @@ def _select_among(
     order = order.expand_as(needs)
     size, choices = unsort(sizes, order).max(-2, keepdim=True)  # the first, if several tie
     is_kept = unsort(needs, order).gather(-2, choices) <= size
-    draws = uniform((*size.shape[:-1], 1), float64_device(device), generator)
-    pruned = (to_float64(size) * draws).ceil_().long().to(device).masked_fill_(~is_kept, NEVER)
+    draws = uniform((*size.shape[:-1], 1), device, generator)
+    pruned = (size * draws).ceil_().long().masked_fill_(~is_kept, NEVER)
     return self_consistent(pruned).squeeze(-2), choices.squeeze(-2), best_before[..., -1].argmax(-1)

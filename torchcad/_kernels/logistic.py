@@ -1,7 +1,5 @@
 """Class-balanced, L2-regularised logistic regression by Newton's method."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -19,8 +17,7 @@ def class_balance(targets: Tensor) -> Tensor:
 def fit_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
     """Minimise the balanced log loss plus ``penalty / 2`` times the squared slopes.
 
-    Returns the slopes and then the intercept. An accelerator runs a fixed number of steps, because
-    testing for convergence would cost a sync each time.
+    Returns the slopes and then the intercept. Each of the few steps costs an accelerator one sync.
     """
     design = torch.cat([features, features.new_ones(len(features), 1)], 1)
     targets = labels.to(design.dtype)
@@ -28,17 +25,15 @@ def fit_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
     ridge = torch.cat([design.new_full((features.shape[1],), penalty), design.new_zeros(1)])
     sizes = 0.5 ** torch.arange(_STEP_SIZES, device=design.device).to(design.dtype)
     signs, coefficients = 1 - 2 * targets, torch.zeros_like(ridge)
+    # The gradient is a sum over the rows, and float32 cannot bring it nearer to zero.
+    tolerance = len(design) * (1e-9 if design.dtype == torch.float64 or design.is_cpu else 1e-6)
     for _ in range(_NEWTON_STEPS):
         logits = design @ coefficients
         fitted = logits.sigmoid()
         gradient = (balance * (fitted - targets)) @ design + ridge * coefficients
-        if design.is_cpu and gradient.abs().max() < 1e-9 * len(design):
+        if gradient.abs().max() < tolerance:
             break
-        curvature = balance * fitted * (1 - fitted)
-        direction = _conjugate_gradient(
-            lambda v, curvature=curvature: (curvature * (design @ v)) @ design + ridge * v,  # type: ignore[misc]
-            -gradient,
-        )
+        direction = _newton_step(design, balance * fitted * (1 - fitted), ridge, gradient)
         trials = coefficients + sizes[:, None] * direction
         margins = signs * (logits + sizes[:, None] * (design @ direction))
         losses = torch.nn.functional.softplus(margins) @ balance + 0.5 * trials.square() @ ridge
@@ -46,16 +41,22 @@ def fit_logistic(features: Tensor, labels: Tensor, penalty: float) -> Tensor:
     return coefficients
 
 
-def _conjugate_gradient(multiply: Callable[[Tensor], Tensor], target: Tensor) -> Tensor:
-    solution, residual, direction = torch.zeros_like(target), target, target
+def _newton_step(design: Tensor, curvature: Tensor, ridge: Tensor, gradient: Tensor) -> Tensor:
+    """One solve takes few launches. Conjugate gradients take less arithmetic, and run on MPS."""
+    if design.device.type not in ("cpu", "mps"):
+        hessian = design.T @ (design * curvature[:, None]) + ridge.diag()
+        # Collinear columns under a tiny penalty would otherwise leave it singular.
+        hessian.diagonal().mul_(1 + 100 * torch.finfo(design.dtype).eps)
+        step: Tensor = torch.linalg.solve_ex(hessian, -gradient).result
+        return step.nan_to_num(0, 0, 0)
+    solution, residual, direction = torch.zeros_like(gradient), -gradient, -gradient
     norm = initial = residual @ residual
-    tiny = torch.finfo(target.dtype).tiny
-    for _ in range(min(len(target) + 2, _MAX_CG_STEPS)):
-        product = multiply(direction)
-        is_open = norm > 1e-10 * initial
-        if target.is_cpu and not is_open:
+    tiny = torch.finfo(gradient.dtype).tiny
+    for _ in range(min(len(gradient) + 2, _MAX_CG_STEPS)):
+        if not norm > 1e-10 * initial:
             break
-        step = torch.where(is_open, norm / (direction @ product).clamp(min=tiny), 0)
+        product = (curvature * (design @ direction)) @ design + ridge * direction
+        step = norm / (direction @ product).clamp(min=tiny)
         solution, residual = solution + step * direction, residual - step * product
         previous, norm = norm, residual @ residual
         direction = residual + norm / previous.clamp(min=tiny) * direction

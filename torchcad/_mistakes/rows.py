@@ -22,6 +22,7 @@ from .overlap import window_overlap
 
 # These bound the cost of looking at the rows: in memory, and from a dataset.
 _MOST_ROWS, _MOST_ELEMENTS, _MOST_READ = 2**14, 2**22, 2**10
+_LEAST_READ = 100  # fewer rows could not show even a table that was appended to itself
 _MOST_COLUMNS = 64
 # Fewer repeats move the p-values too little to be worth a warning.
 _REPEATED_SHARE, _LEAST_REPEATS = 0.05, 5
@@ -52,7 +53,11 @@ class RowSketch:
 
     @property
     def hashes(self) -> Tensor:
-        return torch.cat(self._hashes) if self._hashes else torch.zeros(0, dtype=torch.int64)
+        return (
+            torch.cat(self._hashes)
+            if self._hashes
+            else torch.zeros(0, dtype=torch.int64, device=CPU)
+        )
 
     def repeats(self) -> tuple[int, int]:
         """How many different rows occur more than once, and how many there are in all."""
@@ -123,8 +128,12 @@ def sketch_of(rows: Rows) -> tuple[RowSketch, Tensor]:
     """A sketch of a random part of ``rows``, and the positions of that part."""
     sketch, n = RowSketch(rows.has_true_numbers), len(rows)
     most = min(_MOST_READ if rows.runs_user_code else _MOST_ROWS, _MOST_ELEMENTS // rows.width)
+    if rows.has_workers:  # a tenth of an epoch, so that the look adds little to the training
+        most = min(most, max(n // 10, _LEAST_READ))
     index = (
-        torch.arange(n) if n <= most else torch.randint(n, (most,), generator=seeded(0)).unique()
+        torch.arange(n, device=CPU)
+        if n <= most
+        else torch.randint(n, (most,), generator=seeded(0), device=CPU).unique()
     )
     sketch.add(rows.numbers(index) if len(index) else None)
     return sketch, index
@@ -166,7 +175,7 @@ class TrainingData:
     """The checks on all that ``fit`` is given, and what ``calibrate`` later needs of it."""
 
     def __init__(self, rows: Rows) -> None:
-        self._rows, self._sketch, self._index = rows, RowSketch(), torch.arange(0)
+        self._rows, self._sketch, self._index = rows, RowSketch(), torch.arange(0, device=CPU)
         with looking_at(rows):
             self._sketch, self._index = sketch_of(rows)
         self._share = len(self._index) / max(len(rows), 1)

@@ -44,7 +44,7 @@ def progress_bar(
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    phrases = ("out of memory", "can't allocate memory")
+    phrases = ("out of memory", "can't allocate memory", "Invalid buffer size")  # the last is MPS's
     is_worded = isinstance(error, RuntimeError) and any(text in str(error) for text in phrases)
     return is_worded or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
@@ -120,7 +120,8 @@ class BatchSize:
 
 
 _CPU_BATCH = BatchSize(2**15, 2**20)  # stays in the cache
-_ACCELERATOR_BATCH = BatchSize(2**16, 2**24)  # keeps the device busy
+# Keeps the device busy. CUDA's attention kernels take no more rows: pytorch/pytorch#146704.
+_ACCELERATOR_BATCH = BatchSize(2**16 - 1, 2**24)
 
 
 def row_limit(device: torch.device, batch_size: int | None = None) -> BatchSize:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._base.generators import BorrowedGenerators
-from .._base.numerics import to_device, to_float64, widest_float
+from .._base.numerics import CPU, sent_to, to_device, to_float64, widest_float
 from .._base.seeds import derive_seed, seeded
 from .._base.types import Record
 from .._data.batches import Batch, model_input, move_input
@@ -51,6 +51,7 @@ class AutoencoderScorer(TorchScorer):
     scaling: Tensor | None = None
     is_stackable = False
     can_train = True
+    _placed_scaling: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, module: nn.Module, recipe: Recipe, device: torch.device | None) -> None:
         super().__init__(module, own_output, None, device)
@@ -71,7 +72,13 @@ class AutoencoderScorer(TorchScorer):
         return ReconstructionError(self.module, self.recipe.error)
 
     def local_scaling(self) -> Tensor | None:
-        return None if self.scaling is None else to_device(self.scaling, self.device)
+        """Copied to the device once. The saved scaling stays unrounded."""
+        scaling, placed = self.scaling, self._placed_scaling
+        if scaling is None:
+            return None
+        if placed is None or placed[0] is not scaling or placed[1].device != self.device:
+            placed = self._placed_scaling = scaling, to_device(scaling, self.device)
+        return placed[1]
 
     def inputs_of(self, batch: Batch) -> Tensor:
         """On the device, and still unscaled."""
@@ -129,7 +136,7 @@ class AutoencoderScorer(TorchScorer):
             for part in module.modules():
                 part.register_forward_hook(record)
             with torch.no_grad(), BorrowedGenerators(0, self.device, exclusive=False):
-                sample = self.inputs_of(rows.take(torch.arange(2)))
+                sample = self.inputs_of(rows.take(torch.arange(2, device=CPU)))
                 if keeps_own_state(self.with_learned(module=module).errors(), sample):
                     return 0
         except Exception:  # a fault of the module's own recurs in training
@@ -161,18 +168,16 @@ class AutoencoderScorer(TorchScorer):
             stack = _stack(members) if len(members) > 1 else None
             parameters, losses = _objective(members[0], stack)
             optimizer = torch.optim.Adam([p for p in parameters if p.requires_grad], lr=recipe.lr)
-            generators = [seeded(task.seed) for task in tasks]
-            n_rows = len(tasks[0].rows)
-            for _ in range(recipe.epochs):
-                orders = [torch.randperm(n_rows, generator=generator) for generator in generators]
-                shuffled = torch.stack([t.rows[o] for t, o in zip(tasks, orders, strict=True)])
-                # Even batches: a last batch of one sample would break batch normalisation.
-                for index in shuffled.tensor_split(math.ceil(n_rows / recipe.batch_size), -1):
-                    optimizer.zero_grad()
-                    batch = self.inputs_of(rows.take(index.flatten())).unflatten(0, index.shape)
-                    losses(batch).mean(-1).sum().backward()
-                    optimizer.step()
-                bar.update()
+            n_steps = math.ceil(len(tasks[0].rows) / recipe.batch_size)
+            indices = _training_indices(tasks, recipe.epochs, n_steps, rows.index_device)
+            for step, batch in enumerate(rows.take_each(indices, seed), 1):
+                optimizer.zero_grad()
+                losses(self.inputs_of(batch).unflatten(0, (len(tasks), -1))).mean(
+                    -1
+                ).sum().backward()
+                optimizer.step()
+                if step % n_steps == 0:
+                    bar.update()
             optimizer.zero_grad()
             if stack is not None:
                 stack.write_back()
@@ -190,6 +195,21 @@ class AutoencoderScorer(TorchScorer):
         mean = reduce(torch.add, (block.sum(0) for block in blocks())) / len(rows)
         squares = reduce(torch.add, ((block - mean).square().sum(0) for block in blocks()))
         return torch.stack([mean, safe_scale(mean, squares / len(rows))])
+
+
+def _training_indices(
+    tasks: Sequence[TrainingTask], epochs: int, n_steps: int, device: torch.device
+) -> Iterator[Tensor]:
+    """The rows of each step, for one task after the other. Each task has its own order."""
+    generators = [seeded(task.seed) for task in tasks]
+    for _ in range(epochs):
+        orders = [
+            task.rows[torch.randperm(len(task.rows), generator=generator, device=CPU)]
+            for task, generator in zip(tasks, generators, strict=True)
+        ]
+        # Even batches: a last batch of one sample would break batch normalisation.
+        for index in sent_to(torch.stack(orders), device).tensor_split(n_steps, -1):
+            yield index.flatten()
 
 
 class _StackedScorer(Scorer):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._base.containers import as_tensor
 from .._base.generators import BorrowedGenerators
-from .._base.numerics import CPU
+from .._base.numerics import CPU, sent_to
 from .._base.seeds import seeded
 from .._base.types import Array
 from .._kernels.logistic import class_balance
@@ -82,10 +82,12 @@ def fit_module_logits(
         balance = class_balance(targets)
         optimizer = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], lr=lr)
         for _ in range(epochs):
-            order = torch.randperm(len(inputs), generator=generator)
-            for index in order.tensor_split(math.ceil(len(inputs) / batch_size)):
+            order = torch.randperm(len(inputs), generator=generator, device=CPU)
+            n_steps = math.ceil(len(inputs) / batch_size)
+            steps = (sent_to(order, x.device).tensor_split(n_steps) for x in (inputs, targets))
+            for rows, index in zip(*steps, strict=True):
                 optimizer.zero_grad()
-                logits = _logit(model(to_module(inputs[index], model))).float()
+                logits = _logit(model(to_module(inputs[rows], model))).float()
                 loss = nn.functional.binary_cross_entropy_with_logits
                 loss(logits, targets[index], balance[index]).backward()
                 optimizer.step()

@@ -69,7 +69,7 @@ class TorchAdapter(Settings, ABC):
         warn_of_labelled_anomalies(y)
         if len(rows) == 0:
             raise ValueError("x is empty: expected at least one training sample")
-        task = TrainingTask(torch.arange(len(rows)), draw_seed())
+        task = TrainingTask(torch.arange(len(rows), device=CPU), draw_seed())
         ((_, scorer),) = self.scorer(None, None, trained=False).train(rows, [task], 1, RunOptions())
         learner = SchemaLearner(rows.schema, rows.has_fixed_shape)
         with BorrowedGenerators(0 if rows.runs_user_code else None, CPU):  # an extra look

@@ -10,10 +10,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_map_only
 
+from .._base.numerics import tensor_version
+from .._data.batches import Batch, map_columns
 from ._outputs import embedding_in
 
 
 class _Call(NamedTuple):
+    names: object  # the arguments, with a name in place of each tensor of the batch
     arguments: object
     output: object
     layers: dict[str, Tensor]
@@ -30,6 +33,20 @@ class SharedModule:
         self._shared_module, self._shared_layers = module, layers
         self._shared_calls: list[_Call] = []
         self._shared_parts: dict[int, SharedModule] = {}
+        self._shared_columns: dict[int, tuple[Tensor, str, int]] = {}
+
+    def expect_copy_of_batch(self, batch: Batch) -> None:
+        """While a score leaves these tensors as they are, comparing them takes no sync."""
+        columns: list[object] = []
+        map_columns(columns.append, batch)
+        for position, column in enumerate(columns):
+            if isinstance(column, Tensor) and not column.is_inference():  # that has no version
+                entry = column, f"column {position} as {column.dtype}", tensor_version(column)
+                self._shared_columns[id(column)] = entry
+
+    def _shared_identity(self, argument: Tensor) -> object:
+        _, name, version = self._shared_columns.get(id(argument), (None, None, None))
+        return name if version == tensor_version(argument) else object()  # which equals nothing
 
     def __call__(self, *args: object, **kwargs: object) -> Any:
         if torch.is_grad_enabled():  # each score needs a graph of its own
@@ -40,13 +57,14 @@ class SharedModule:
         return found_layer(self._shared_call((inputs,), {}).layers, layer)
 
     def _shared_call(self, args: tuple[object, ...], kwargs: dict[str, object]) -> _Call:
+        names = tree_map_only(Tensor, self._shared_identity, (args, kwargs))
         for call in self._shared_calls:
-            if _are_equal(call.arguments, (args, kwargs)):
+            if _are_equal(call.names, names) or _are_equal(call.arguments, (args, kwargs)):
                 return call
         arguments = _copied((args, kwargs))  # the module may work in place
         with recording(self._shared_module, self._shared_layers) as layers:
             output = self._shared_module(*args, **kwargs)
-        self._shared_calls.append(call := _Call(arguments, output, layers))
+        self._shared_calls.append(call := _Call(names, arguments, output, layers))
         return call
 
     def _shared_part(self, value: object) -> object:

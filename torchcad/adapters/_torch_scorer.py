@@ -138,7 +138,10 @@ class TorchScorer(ModelScorer):
     def to_model(self, batch: Batch, *, copy: bool = True) -> Batch:
         """``copy`` keeps a model that works in place from changing the caller's data."""
         device, keep = self.pinned_device, self.keep_integers
-        return to_module(batch, self.module, device, copy=copy, keep_integers=keep)
+        batch = to_module(batch, self.module, device, copy=copy, keep_integers=keep)
+        if self.shared is not None:
+            self.shared.expect_copy_of_batch(batch)
+        return batch
 
     def train(
         self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions

@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
+from .._base.numerics import CPU
 from ..adapters._independence import Probe
 
 # The check scores these about ten times in every validation run, so they are few.
@@ -39,7 +40,7 @@ def depends_on_batch(module: LightningModule, batch: Batch) -> bool:
         except Exception:  # it needs other inputs, as CFM does, or more memory than there is
             return False
         probe = Probe()
-        probe.observe(varied, torch.zeros(len(varied)))  # check scores them itself
+        probe.observe(varied, torch.zeros(len(varied), device=CPU))  # check scores them itself
         for field, validated in _means(batch, len(images)).items():
             if field in repeated and torch.allclose(repeated[field].float(), validated, rtol=0.01):
                 try:
@@ -55,7 +56,7 @@ def _varied(images: Tensor) -> Tensor:
     Normal images can be so alike that every batch of them has the same maximum, most of all in half
     precision. That would hide a dependence until an image is scored alone.
     """
-    factors = torch.logspace(-2, 2, _N_IMAGES, base=2).tolist()
+    factors = torch.logspace(-2, 2, _N_IMAGES, base=2, device=CPU).tolist()
     return torch.stack([images[i % len(images)] * factor for i, factor in enumerate(factors)])
 
 

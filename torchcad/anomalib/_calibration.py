@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._base.checks import check_scores
 from .._base.module import ExactModule
-from .._base.numerics import is_traced
+from .._base.numerics import CPU, is_traced
 from .._base.types import Record
 from ..layer._map import ConformalMap
 
@@ -68,7 +68,7 @@ class ImageCalibration(ExactModule):
             self.pixels.update(maps)
             self._widen_range(maps)
         self.images.update(_column(scores))
-        self._add_files(torch.tensor(files, dtype=torch.int64))
+        self._add_files(torch.tensor(files, dtype=torch.int64, device=CPU))
 
     def merge(self, other: ImageCalibration) -> None:
         self.pixels.merge(other.pixels)
@@ -81,7 +81,9 @@ class ImageCalibration(ExactModule):
 
     def count_known(self, files: list[int]) -> int:
         """How many of ``files`` were calibration images."""
-        return int(torch.isin(torch.tensor(files, dtype=torch.int64), self.files.cpu()).sum())
+        return int(
+            torch.isin(torch.tensor(files, dtype=torch.int64, device=CPU), self.files.cpu()).sum()
+        )
 
     def decide(self, scores: Tensor, maps: Tensor | None) -> InferenceBatch:
         """Labels and masks, with scores and maps on anomalib's scale."""

@@ -14,6 +14,7 @@ from lightning.pytorch import LightningModule
 from PIL import Image
 from torch.utils.data import DistributedSampler
 
+from .._base.numerics import CPU
 from ._batch_dependence import depends_on_batch
 from ._calibration import ImageCalibration, file_keys, read_predictions
 
@@ -38,7 +39,7 @@ def _export_differs(pre_processor: PreProcessor | None, batch: Batch) -> bool:
             width, height = image.size
     except OSError:
         return False
-    probe = torch.rand(1, 3, height, width, generator=torch.Generator().manual_seed(0))
+    probe = torch.rand(1, 3, height, width, generator=torch.Generator().manual_seed(0), device=CPU)
     ours, exported = pre_processor.transform(probe), pre_processor(probe)
     return ours.shape != exported.shape or not torch.allclose(ours, exported, atol=1e-2)
 
@@ -106,7 +107,7 @@ class ValidationPass:
             labels: torch.Tensor = batch.gt_label.cpu().reshape(count, -1)
             return ~labels.any(1)
         if self._is_from_training:  # anomalib's training videos are normal, and have no labels
-            return torch.ones(count, dtype=torch.bool)
+            return torch.ones(count, dtype=torch.bool, device=CPU)
         raise ValueError(
             "validation batches must have gt_label, got None. Only images that are known to be "
             "normal may calibrate, so label those 0, or give the data module "
@@ -117,6 +118,8 @@ class ValidationPass:
         """A ``DistributedSampler`` repeats images to give every process equally many."""
         sampler = self._sampler
         if not isinstance(sampler, DistributedSampler):
-            return torch.zeros(count, dtype=torch.bool)
-        dealt = sampler.rank + sampler.num_replicas * (self._n_seen + torch.arange(count))
+            return torch.zeros(count, dtype=torch.bool, device=CPU)
+        dealt = sampler.rank + sampler.num_replicas * (
+            self._n_seen + torch.arange(count, device=CPU)
+        )
         return dealt >= len(cast(Sized, sampler.dataset))

@@ -116,7 +116,7 @@ class CalibrationRows:
                     f"{len(unknown):,} are not, such as {min(unknown, key=str)!r}. A row may have "
                     "been used for training, or dropped before."
                 )
-        return torch.tensor([name in wanted for name in own], dtype=torch.bool)
+        return torch.tensor([name in wanted for name in own], dtype=torch.bool, device=CPU)
 
     def keeping(self, index: Tensor) -> CalibrationRows:
         folds = self.folds

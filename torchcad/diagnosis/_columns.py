@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.numerics import CPU, widest_float
+from .._base.numerics import CPU, sent_to, widest_float
 from .._base.types import Array, Record
 from .._kernels.ranks import sorted_values
 from ._distribution import MISSING, Quantiles, shares_below
@@ -115,7 +115,9 @@ class ColumnSample:
             return None
         cuts, shares = Quantiles.of(sorted_columns(rows))
         shape = torch.tensor(self.shape, dtype=torch.int64, device=CPU)
-        medians = torch.cat(self._parts).cpu().nanmedian(0).values
+        ordered = sorted_columns(torch.cat(self._parts))  # with NaN last
+        middle = ((~ordered.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
+        medians = ordered.gather(1, middle).squeeze(1).cpu()
         return ColumnSummary(cuts.cpu(), shares.cpu(), shape, size, medians, self.modes)
 
 
@@ -151,7 +153,10 @@ def _is_plain(values: Tensor | Array) -> bool:
 def _take(values: Tensor | Array, index: Array) -> Tensor:
     """A copy of those rows, in float32 unless they need float64."""
     if isinstance(values, Tensor):
-        taken = values.detach().index_select(0, torch.from_numpy(index).to(values.device))
+        if len(index) == len(values):
+            taken = values.detach().clone()
+        else:
+            taken = values.detach()[sent_to(torch.from_numpy(index), values.device)]
         return taken.to(widest_float(taken.device) if taken.element_size() == 8 else torch.float32)
     rows = values[index]
     if rows.dtype.kind not in "biuf":

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.numerics import CPU
+
 MISSING = 1e38  # what stands for a missing or infinite value in a column
 _LEVELS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 
@@ -77,7 +79,7 @@ def largest_loss(
     ``smallest`` is the least share of a range at the low end, and of any other.
     """
     pad, size = torch.nn.functional.pad, reference.cuts.shape[1] + 2
-    first, last = torch.triu_indices(size, size, 1)
+    first, last = torch.triu_indices(size, size, 1, device=CPU)
 
     def ranges(below: Tensor) -> Tensor:
         below = pad(pad(below, (1, 0)), (0, 1), value=1)

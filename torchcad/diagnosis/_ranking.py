@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.containers import to_numpy
+from .._base.numerics import CPU
 from .._base.seeds import seeded
 from .._base.types import Array
 
@@ -18,7 +19,7 @@ def order_with_random_ties(values: Tensor) -> Tensor:
     ordered, order = values.sort()
     if not (ordered[1:] == ordered[:-1]).any():
         return order
-    shuffle = torch.randperm(len(values), generator=seeded(0)).to(values.device)
+    shuffle = torch.randperm(len(values), generator=seeded(0), device=CPU).to(values.device)
     return shuffle[values[shuffle].argsort(stable=True)]
 
 

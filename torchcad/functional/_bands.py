@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._base.checks import check_choice, check_probability
 from .._base.limits import MAX_CALIBRATION, MAX_DRAWS, check_size
+from .._base.numerics import CPU
 from .._base.types import BandMethod
 from .._kernels import bands
 
@@ -50,7 +51,7 @@ def conditional_band(
             f"method {method!r} needs at least {MINIMUM_SIZE[method]} calibration points, "
             f"got {n}. Use {usable}."
         )
-    i = torch.arange(1, n + 1, dtype=torch.float64)
+    i = torch.arange(1, n + 1, dtype=torch.float64, device=CPU)
     if method == "simes":
         band = bands.simes_band(i, delta)
     elif method == "dkwm":

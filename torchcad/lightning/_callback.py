@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._base.checks import check_choice, check_optional_callable, check_probability
 from .._base.lightning_internals import Fetched, watch_fetches
+from .._base.numerics import CPU
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
 from .._format.digest import is_intact
@@ -386,7 +387,9 @@ def _checked_score(
 
 def _log(trainer: Trainer, metrics: dict[str, float]) -> None:
     """Lightning allows no ``self.log`` once training has ended, or while predicting."""
-    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in metrics.items()})
+    trainer.callback_metrics.update(
+        {name: torch.tensor(value, device=CPU) for name, value in metrics.items()}
+    )
     for logger in trainer.loggers:
         logger.log_metrics(metrics, step=trainer.global_step)
         logger.save()

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Subset, TensorDataset
 
 from .._base.lightning_internals import combined_loader
+from .._base.numerics import CPU
 from .._base.types import Record
 from .._base.warnings import warn
 from .._data.batches import Batch, batch_length, find_input, map_columns, named_parts
@@ -99,11 +100,11 @@ def in_dataset_order(collected: Collected, scores: Tensor, loader: object) -> Te
     sizes = [1] * len(scores) if is_indexed(loader) else collected.batch_sizes
     sampler = row_sampler(loader)
     if isinstance(sampler, DistributedSampler):
-        dealt = sampler.rank + sampler.num_replicas * torch.arange(len(sizes))
+        dealt = sampler.rank + sampler.num_replicas * torch.arange(len(sizes), device=CPU)
         items = dealt % len(cast(Sized, sampler.dataset))
     else:
-        items = torch.tensor(list(sampler)[: len(sizes)], dtype=torch.int64)
-    items = items.repeat_interleave(torch.tensor(sizes, dtype=torch.int64))
+        items = torch.tensor(list(sampler)[: len(sizes)], dtype=torch.int64, device=CPU)
+    items = items.repeat_interleave(torch.tensor(sizes, dtype=torch.int64, device=CPU))
     places = items * 2**24 + positions(items) - run_starts(items)
     ordered, order = torch.cat(gather_shards(places.to(device), None)).sort(stable=True)
     merged, is_first = torch.cat(shards)[order], run_starts(ordered) == positions(ordered)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base.checks import check_calibration, check_integer, check_scores
 from .._base.containers import as_tensor, to_numpy
+from .._base.numerics import CPU
 from .._base.seeds import SeedSequence, seeded
 from .._base.types import Aggregation, Numbers
 from .._data.samples import Rows
@@ -98,7 +99,7 @@ def fit_strategy(
             n_observed += len(units)
             bar.update()
     if refits:
-        whole = TrainingTask(torch.arange(len(rows)), seeds.seed("model"))
+        whole = TrainingTask(torch.arange(len(rows), device=CPU), seeds.seed("model"))
         ((_, refitted),) = template.train(rows, [whole], 1, options)
         members = [_examined_as(members[0], refitted)]
 
@@ -127,7 +128,7 @@ def _score_held_out(
     if first is None and len(index) >= _FEWEST_EXAMINED:
         return calibrate(member, rows.subset(index), options, seed, observers)
     if first is None:  # on other rows, whose scores are dropped
-        some = rows.subset(torch.arange(min(len(rows), PROBE_ROWS)))
+        some = rows.subset(torch.arange(min(len(rows), PROBE_ROWS), device=CPU))
         first = calibrate(member, some, options, seed)[0]
     member = _examined_as(first, member)
     scores = score_all(member, rows.subset(index), options, observers, seed)

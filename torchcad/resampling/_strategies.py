@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._base.checks import check_choice, check_integer, check_probability
 from .._base.limits import MAX_MODELS, check_size
+from .._base.numerics import CPU
 from .._base.settings import Settings
 from .._base.types import Mode
 from .._kernels.blocks import positions, run_starts
@@ -51,7 +52,12 @@ class Strategy(Settings, ABC):
 
 
 def complement(n: int, rows: Tensor) -> Tensor:
-    return torch.ones(n, dtype=torch.bool).index_fill_(0, rows, False).nonzero().squeeze(-1)
+    return (
+        torch.ones(n, dtype=torch.bool, device=CPU)
+        .index_fill_(0, rows, False)
+        .nonzero()
+        .squeeze(-1)
+    )
 
 
 def _holding_out(n: int, rows: Tensor, gap: int) -> tuple[Tensor, Tensor]:
@@ -116,7 +122,11 @@ class Split(Strategy):
                 f"n_calib={self.n_calib} leaves no training rows: x has {n} samples, expected "
                 f"more than {size}"
             )
-        order = torch.randperm(n, generator=generator) if self.shuffle else torch.arange(n).flip(0)
+        order = (
+            torch.randperm(n, generator=generator, device=CPU)
+            if self.shuffle
+            else torch.arange(n, device=CPU).flip(0)
+        )
         if groups is not None:
             # By how far into its own group a row is, so that every group's first row comes first.
             ordered, by_group = groups[order].sort(stable=True)
@@ -167,7 +177,11 @@ class CrossValidation(Strategy):
         return self.k or n
 
     def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
-        order = torch.randperm(n, generator=generator) if self.shuffle else torch.arange(n)
+        order = (
+            torch.randperm(n, generator=generator, device=CPU)
+            if self.shuffle
+            else torch.arange(n, device=CPU)
+        )
         for fold in order.tensor_split(self.n_splits(n)):
             yield _holding_out(n, fold, self.gap)
 
@@ -200,7 +214,7 @@ class JackknifeBootstrap(Strategy):
 
     def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
         for _ in range(self.n_bootstraps):
-            drawn = torch.randint(n, (n,), generator=generator)
+            drawn = torch.randint(n, (n,), generator=generator, device=CPU)
             yield drawn, complement(n, drawn)
 
 

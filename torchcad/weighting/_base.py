@@ -248,7 +248,7 @@ class WeightEstimator(Weighting):
     ) -> Weigh:
         """:meth:`weigher` for test rows that are embedded and subsampled already."""
         shifted = to_device(shifted, device) if shifted.is_cpu else shifted
-        kept = torch.randperm(len(calibration), generator=generator)[: self.max_samples]
+        kept = torch.randperm(len(calibration), generator=generator, device=CPU)[: self.max_samples]
         original = to_device(calibration[kept.sort().values], shifted.device)
         logits_of, inputs = (
             self.fit_log_ratio(original, shifted, seed),

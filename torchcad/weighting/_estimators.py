@@ -11,7 +11,7 @@ from typing_extensions import Unpack
 
 from .._base.checks import check_positive, check_training, describe_offenders
 from .._base.limits import MAX_MODELS, check_size
-from .._base.numerics import widest_float
+from .._base.numerics import CPU, widest_float
 from .._base.seeds import derive_seed, seeded
 from .._base.types import Numbers
 from .._data.batches import BatchFunction
@@ -198,7 +198,8 @@ class BootstrapBaggedWeightEstimator(WeightEstimator):
         members = []
         for member in range(self.n_bootstraps):
             first, second = (
-                rows[torch.randint(len(rows), (size,), generator=generator)] for rows in samples
+                rows[torch.randint(len(rows), (size,), generator=generator, device=CPU)]
+                for rows in samples
             )
             members.append(self.base.fit_log_ratio(first, second, derive_seed(seed, member)))
 

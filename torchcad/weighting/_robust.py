@@ -222,7 +222,7 @@ def _no_features(batch: Batch) -> Tensor:
             f"weights need batches whose parts have one row a sample, got a {type(batch).__name__} "
             "whose parts do not. Pass the scores to RobustWeightEstimator().estimate instead."
         )
-    return torch.empty(length, 0)
+    return torch.empty(length, 0, device=CPU)
 
 
 def _flat_scores(values: object, name: str) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._base.numerics import CPU
 from .._data.batches import Batch, BatchFunction
 from .._data.samples import Rows, Samples
 from .._run.batching import Batches, row_limit
@@ -19,8 +20,8 @@ class Reservoir:
 
     def observe(self, batch: Batch, scores: Tensor | None = None) -> None:
         rows = self._embed(batch)
-        keys = torch.rand(len(rows), dtype=torch.float32, generator=self._generator)
-        self._parts.append((rows.clone(), torch.arange(len(rows)) + self._seen, keys))
+        keys = torch.rand(len(rows), dtype=torch.float32, generator=self._generator, device=CPU)
+        self._parts.append((rows.clone(), torch.arange(len(rows), device=CPU) + self._seen, keys))
         self._seen, self._held = self._seen + len(rows), self._held + len(rows)
         if self._held > 2 * self._size:
             self._trim()
@@ -48,7 +49,7 @@ def subsample(
     """Embed up to ``size`` samples, each equally likely. None if there are no samples."""
     if isinstance(samples, Rows):
         if len(samples) > size:
-            keys = torch.rand(len(samples), dtype=torch.float32, generator=generator)
+            keys = torch.rand(len(samples), dtype=torch.float32, generator=generator, device=CPU)
             samples = samples.subset(keys.topk(size, sorted=False).indices.sort().values)
         return score_all(FunctionScorer(embed, device), samples) if samples.length else None
 
