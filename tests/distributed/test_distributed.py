@@ -1,6 +1,7 @@
 import io
 import math
 import os
+import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -85,3 +86,13 @@ def test_gloo_processes_equal_one(world, tmp_path):
 
     with ThreadPoolExecutor(world) as pool:
         assert all("all checks ran" in output for output in pool.map(start, range(world)))
+
+
+def test_sharded_modules_equal_the_plain_one(tmp_path):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        port = unused.getsockname()[1]
+    torchrun = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1")
+    worker = (f"--master-port={port}", "-m", "tests.workers.sharded", tmp_path)
+    output = run_python(*torchrun, *worker, env=os.environ | LOOPBACK | {"OMP_NUM_THREADS": "1"})
+    assert output.count("all checks ran") == 2

@@ -86,13 +86,13 @@ def same_mapping(original: Any, entries: dict[Any, object]) -> object:
     return entries
 
 
-def _columns(batch: Batch) -> Iterator[Column]:
+def columns_of(batch: Batch) -> Iterator[Column]:
     if _is_column(batch):
         yield batch
     else:
         parts = batch if isinstance(batch, list | tuple) else (named_parts(batch) or {}).values()
         for part in parts:
-            yield from _columns(part)
+            yield from columns_of(part)
 
 
 def input_key(parts: Mapping[object, object]) -> object:
@@ -134,7 +134,7 @@ def batch_length(batch: Batch) -> int | None:
     """The number of samples, or None for a batch that cannot be cut into rows."""
     if isinstance(batch, Tensor):
         return batch.shape[0]
-    lengths = {len(column) for column in _columns(batch)}
+    lengths = {len(column) for column in columns_of(batch)}
     return lengths.pop() if len(lengths) == 1 else None
 
 
@@ -179,7 +179,7 @@ def move_batch(
 ) -> Batch:
     """Bring a batch to a model. An integer input becomes ``integers``; labels stay as they are."""
     if not isinstance(batch, Tensor | list | tuple | Mapping) and not any(
-        True for _ in _columns(batch)
+        True for _ in columns_of(batch)
     ):
         return batch.to(device) if hasattr(batch, "to") else batch
     main = find_input(batch)

@@ -38,6 +38,7 @@ class Encoder:
         self._parts = parts
         self.attributes: dict[int, Record] = {}  # by a module's id: what its state_dict lacks
         self.modules: list[Record] = []
+        self.gathered: dict[int, Tensor] = {}  # sharded weights in full, by their id
         self._positions: dict[int, int] = {}
 
     def __call__(self, value: object, name: str = "") -> object:
@@ -77,7 +78,7 @@ class Encoder:
     def _module(self, module: nn.Module, keyword: str) -> Record:
         if id(module) not in self._positions:
             self._positions[id(module)] = len(self.modules)
-            self.modules.append({"keyword": keyword} | describe_module(module))
+            self.modules.append({"keyword": keyword} | describe_module(module, self.gathered))
             if attributes := self.attributes.get(id(module)):
                 self.modules[-1]["attributes"] = self(attributes)
         return {"module": self._positions[id(module)], "keyword": keyword}

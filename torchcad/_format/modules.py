@@ -14,6 +14,7 @@ from .._base.checksum import checksum
 from .._base.module import ExactModule
 from .._base.types import Record
 from .._run.modules import module_device
+from .._run.sharded import plain_type, refuse_sharded
 from .files import loads_safely
 
 _NO_EFFECT_ON_SCORES = ("Dropout", "Identity", "Loss")
@@ -64,11 +65,11 @@ def with_names_of(module: nn.Module, saved: Record) -> Record:
 def _layers(module: nn.Module) -> dict[str, str]:
     """torch's own leaf layers by name. The user's classes are left out, and free to be renamed."""
     return {
-        plain_name(name): (getattr(part, "cls_to_become", None) or type(part)).__name__
+        plain_name(name): (getattr(part, "cls_to_become", None) or plain_type(part)).__name__
         for name, part in module.named_modules()
-        if type(part).__module__.startswith("torch.nn.")
+        if plain_type(part).__module__.startswith("torch.nn.")
         and next(part.children(), None) is None
-        and not any(word in type(part).__name__ for word in _NO_EFFECT_ON_SCORES)
+        and not any(word in plain_type(part).__name__ for word in _NO_EFFECT_ON_SCORES)
     }
 
 
@@ -98,8 +99,9 @@ def _owner(module: nn.Module, name: str) -> tuple[nn.Module, str]:
     return uncompiled(reduce(getattr, path, module)), own_name
 
 
-def describe_module(module: nn.Module) -> Record:
-    copies: dict[int, Tensor] = {}  # tied weights are stored once
+def describe_module(module: nn.Module, gathered: dict[int, Tensor] | None = None) -> Record:
+    """``gathered`` has the full values of sharded weights, by their ``id``."""
+    copies = dict(gathered or {})  # tied weights are stored once
 
     def stored(name: str, value: object) -> object:
         if not isinstance(value, Tensor):
@@ -137,6 +139,7 @@ def _is_unset(module: nn.Module, name: str) -> bool:
 def check_matches(module: nn.Module, saved: Record, keyword: str) -> None:
     if not isinstance(module, nn.Module):
         raise TypeError(f"{keyword} must be a torch.nn.Module, got {type(module).__name__}")
+    refuse_sharded([module], "load")
     own, weights, layers = _state(module), saved["weights"], _layers(module)
     exact = _exact_prefixes(module)
     optional = {x for x in own.keys() ^ weights.keys() if x.startswith(exact)}

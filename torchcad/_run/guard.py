@@ -20,7 +20,9 @@ from .._base.checksum import checksum, hash_multipliers
 from .._base.host import unowned_view
 from .._base.numerics import CPU, tensor_version
 from .._base.types import Record
+from ..distributed._collectives import gather_integers
 from .modules import tensors_of
+from .sharded import is_sharded, local_part, reshard, whole
 
 # These bound what a call compares at a few microseconds a tensor.
 _WHOLE_BYTES, _MOST_SAMPLED = 2**15, 2**14
@@ -51,9 +53,23 @@ def _unpacked(entry: Any) -> Iterator[Tensor]:
             yield from _unpacked(part)
 
 
-def fingerprint(modules: Iterable[nn.Module]) -> int:
-    """The same in every process and on every device. Lightning checkpoints store it."""
-    return checksum(tensor for module in modules for tensor in _weights(module))
+def fingerprint(modules: Sequence[nn.Module]) -> int:
+    """The same in every process and on every device. Lightning checkpoints store it.
+
+    For sharded modules it is a collective, which gathers one weight at a time.
+    """
+    if not is_sharded(modules):
+        return checksum(tensor for module in modules for tensor in _weights(module))
+    reshard(modules)
+    weights = [tensor for module in modules for tensor in _weights(module)]
+    found = checksum(map(whole, weights))
+    if len(set(map(tuple, gather_integers([found], weights[0].device)))) > 1:
+        raise ValueError(
+            "the module's buffers or unsharded weights differ between ranks, so their scores are "
+            "not comparable. Training leaves each rank its own batch-norm statistics: call "
+            "torch.distributed.broadcast(buffer, 0) for each of module.buffers()."
+        )
+    return found
 
 
 def _as_integers(flat: Tensor) -> Tensor:
@@ -185,6 +201,11 @@ class WeightGuard:
         watch, n_samples = self._watch, _FULL_TURN if n_samples is None else n_samples
         if watch is not None and watch.is_unchanged(tensors, n_samples):
             return
+        if is_sharded(self.modules):
+            raise RuntimeError(
+                "the module was sharded after calibration. Recalibrate with calibrate(x) on every "
+                "rank."
+            )
         self._watch, packed = None, _packed_weights(self.modules)
         is_same = self._packed_fingerprint in (None, checksum(packed))
         if not is_same or fingerprint(self.modules) != self.fingerprint:
@@ -201,3 +222,19 @@ class WeightGuard:
             self._watch = _Watch(tensors) if self._can_watch else None
         except RuntimeError:
             self._can_watch = False
+
+
+class ShardedGuard(WeightGuard):
+    """Making it is a collective. A check is not: it looks at all of this rank's shards."""
+
+    def __init__(self, modules: Sequence[nn.Module], message: str) -> None:
+        super().__init__(modules, message)
+        self._own_fingerprint = self._checksum()
+
+    def _checksum(self) -> int:
+        reshard(self.modules)
+        return checksum(local_part(x) for module in self.modules for x in _weights(module))
+
+    def check(self, n_samples: int | None = None) -> None:
+        if self._checksum() != self._own_fingerprint:
+            raise RuntimeError(self.message)

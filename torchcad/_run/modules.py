@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from .._base.numerics import CPU, tensor_version
 from .._base.warnings import warn
 from .._data.batches import Batch, move_batch
+from .sharded import refuse_sharded
 
 _MODES = threading.RLock()
 # For each submodule that some call needs in eval mode: how many do, and the mode that it had.
@@ -183,6 +184,7 @@ def learning(device: torch.device) -> Iterator[None]:
 
 
 def trainable_copy(module: nn.Module, device: torch.device | None) -> nn.Module:
+    refuse_sharded([module], "a call that copies the module")
     with torch.inference_mode(False):
         # deepcopy refuses tensors with a history, such as the weight that weight_norm derives.
         values = (value for part in module.modules() for value in vars(part).values())

@@ -21,6 +21,7 @@ from .._mistakes.inputs import ScaleCheck, warn_of_labelled_anomalies
 from .._mistakes.rows import TrainingData
 from .._run.batching import RunOptions
 from .._run.scoring import score_all
+from .._run.sharded import refuse_sharded
 from ._autoencoder import AutoencoderScorer, Recipe
 from ._estimators import EstimatorScorer
 from ._libraries import is_estimator
@@ -69,7 +70,9 @@ class TorchAdapter(Settings, ABC):
         if len(rows) == 0:
             raise ValueError("x is empty: expected at least one training sample")
         task = TrainingTask(torch.arange(len(rows)), draw_seed())
-        ((_, scorer),) = self.scorer(None, None, trained=False).train(rows, [task], 1, RunOptions())
+        template = self.scorer(None, None, trained=False)
+        refuse_sharded(template.modules(), "fit")
+        ((_, scorer),) = template.train(rows, [task], 1, RunOptions())
         learner = SchemaLearner(rows.schema, rows.has_fixed_shape)
         with BorrowedGenerators(0 if rows.runs_user_code else None, CPU):  # an extra look
             learner.observe(rows.take(task.rows[:_SCHEMA_ROWS]))
@@ -81,6 +84,7 @@ class TorchAdapter(Settings, ABC):
     def decision_function(self, x: object) -> object:
         """One raw score for each sample of ``x``."""
         scorer = self.scorer(None, None, trained=True).as_trained()
+        refuse_sharded(scorer.modules(), "decision_function")
         samples = read_samples(x, self._trained[1] if self._trained else Schema(), in_order=True)
         scale = ScaleCheck(samples.schema)
         scores = score_all(scorer, samples, observers=[scale])

@@ -20,6 +20,7 @@ from .._mistakes.inputs import ScaleCheck
 from .._mistakes.rows import CalibrationData, TrainingData
 from .._run.batching import RunOptions
 from .._run.scoring import Collector, Observer
+from .._run.sharded import refuse_sharded
 from ..adapters._scorer import ModelScorer
 from ..resampling import DerandomizedSplits, JackknifeBootstrap, Split
 from ..resampling._calibration import calibrate
@@ -43,6 +44,7 @@ def train_and_calibrate(
 ) -> Fit:
     setup.check(grouped=groups is not None, by_subject=subjects is not None)
     template, strategy = setup.scorer(trained=False), setup.strategy or Split()
+    refuse_sharded(template.modules(), "fit")
     is_ordered = not getattr(strategy, "shuffle", type(strategy) in _SHUFFLING)
     in_order = groups is not None or subjects is not None or not getattr(strategy, "shuffle", True)
     loading = seeds.optional_seed("loading")

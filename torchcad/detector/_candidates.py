@@ -21,6 +21,7 @@ from .._mistakes.inputs import ScaleCheck
 from .._mistakes.rows import TrainingData
 from .._run.batching import RunOptions, progress_bar
 from .._run.scoring import Collector, Observer, score_all
+from .._run.sharded import refuse_sharded
 from ..adapters._independence import Probe
 from ..adapters._scorer import ModelScorer
 from ..adapters._side_by_side import SideBySide, naming_candidate
@@ -109,6 +110,7 @@ def fit_candidates(
             with naming_candidate(name):
                 setup = _setup(candidate, device, _own_seed(seeds, name))
                 untrained[name] = Model(setup, setup.scorer(trained=False))
+                refuse_sharded(untrained[name].scorer.modules(), "BestOf")
                 schemas[name] = Schema(untouched=untrained[name].scorer.untouched(trained=False))
     fitted: dict[str, Fitted] = {}
     with (
@@ -175,6 +177,8 @@ def calibrate_candidates(
                 scorer = setup.scorer(trained=True).as_trained()
                 schemas[name], trained[name] = blank_schema(scorer), Model(setup, scorer)
                 training = training or scorer.training_schema
+            if isinstance(model := trained[name], Model):
+                refuse_sharded(model.scorer.modules(), "BestOf")
     fitted: dict[str, Fitted] = {}
     for names, samples in _reading_alike(x, schemas, in_order=False):
         with naming_bad_cells(samples):

@@ -24,8 +24,8 @@ def known_rows(fit: Fit) -> tuple[CalibrationRows, Tensor]:
     if fit.rows is None or scores is None or scores.numel() != len(fit.rows.names):
         raise ValueError(
             "this calibration does not know which row had which score: it was read in a random "
-            "order, made by the Lightning callback, or stored by release 0.1. Call calibrate(x) "
-            "or fit(x) again, on data that keeps its order."
+            "order, made by the Lightning callback or with a sharded module, or stored by release "
+            "0.1. Call calibrate(x) or fit(x) again in one process, on data that keeps its order."
         )
     return fit.rows, scores
 

@@ -35,6 +35,7 @@ from ._records import save_state, warn_of_overrides
 from ._result import ConformalResult, detects, presented
 from ._review import Review, review
 from ._setup import Inputs, read_inputs, setup_of
+from ._sharded import ShardedState, calibrate_if_sharded
 from ._state import FittedState, migrate
 
 
@@ -202,6 +203,9 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
                 calibrating on both at once, and :meth:`suspects` counts positions in that order.
         """
         setup, options, before = setup_of(self), options_of(self), self._state
+        if sharded := calibrate_if_sharded(setup, options, before, x, groups, subjects, append):
+            self._state = sharded
+            return self
         if append and before is not None:
             before.guard.check()
             fit = calibrate_more(before.fit, options, x, groups, subjects)
@@ -233,6 +237,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         """The p-value of one ``sample``, in its ``group``. For a decision, use :meth:`flag`."""
         state = self.state_
         state.fit.refuse_subjects("compute_p_value")
+        state.refuse_sharded("compute_p_value")
         samples = read_one_sample(sample, state.fit.schema)
         inputs = Inputs(samples, None if group is None else [group])
         return state.p_values(inputs, options_of(self)).item()
@@ -303,6 +308,8 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             groups: Required if the calibration had groups. For one sample, its label.
             subjects: Required if it had subjects. The rate then counts subjects.
         """
+        if isinstance(self._state, ShardedState):
+            return self._state.flag(x, rate, confidence, groups, subjects, options_of(self))
         state, rate = self.state_, check_probability(rate, "rate")
         if confidence is not None:
             confidence = check_probability(confidence, "confidence")
@@ -481,6 +488,8 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         self, x: object, groups: types.Groups | None = None, subjects: types.Groups | None = None
     ) -> tuple[FittedState, Inputs]:
         state = self.state_
+        if isinstance(state, ShardedState):
+            return state, state.read(x, groups, subjects)
         samples = read_samples(x, state.fit.schema, in_order=True)
         return state, read_inputs(samples, groups, subjects, state.fit.setup.subject_score)
 

@@ -23,6 +23,7 @@ from ._state import FittedState
 
 
 def explain(state: FittedState, samples: Samples, options: RunOptions) -> object:
+    state.refuse_sharded("explain")
     state.guard.check(samples.length)
     with state.seeds.undone_on_error(), naming_bad_cells(samples):
         seed = state.seeds.optional_seed("explaining")

@@ -20,6 +20,7 @@ class DetectorModule(nn.Module):
 
     def __init__(self, state: FittedState) -> None:
         super().__init__()
+        state.refuse_sharded("as_module")
         fit, ties = state.fit, state.ties
         self.members = nn.ModuleList(member.as_module() for member in fit.scorer.members)
         fit.refuse_weights("as_module")

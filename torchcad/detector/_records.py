@@ -10,15 +10,19 @@ from .._format.encoding import Encoder, Parts, without_device
 from .._format.files import FORMAT_VERSION, write_record
 from .._format.modules import plain_attributes, uncompiled
 from .._run.batching import RunOptions
+from .._run.lockstep import in_lockstep
 from .._run.scoring import FunctionScorer, Scorer
+from .._run.sharded import gather_weights
 from ..adapters import AutoencoderDetector, ReconstructionError, TorchDetector
 from ..adapters._features import KnownNeighborsDetector, MahalanobisDetector, NeighborsDetector
 from ..adapters._hooked import HookedDetector
 from ..adapters._signature import signature_of
+from ..distributed._collectives import agreement, own_rank
 from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
 from ..scoring import ESTIMATIONS, resolve_estimation
 from ..weighting._estimators import ForestWeightEstimator, LogisticWeightEstimator
 from ._fit import Fit
+from ._sharded import ShardedState
 from ._state import FittedState
 
 # These names, and their classes' argument names, are part of the format.
@@ -106,7 +110,23 @@ def supplied_code(fit: Fit) -> Iterator[dict[str, Scorer]]:
 
 
 def save_state(state: FittedState, options: RunOptions, path: FilePath) -> None:
-    write_record(record_of(state, options), path)
+    if isinstance(state, ShardedState):
+        _save_sharded(state, options, path)
+    else:
+        write_record(record_of(state, options), path)
+
+
+def _save_sharded(state: ShardedState, options: RunOptions, path: FilePath) -> None:
+    """Rank 0 writes. No rank returns before the file is there."""
+    scorer, encode = state.fit.scorer, Encoder(PARTS)
+    with agreement(scorer.device, None):
+        state.guard.check()
+    with in_lockstep(scorer, scorer.modules()) as lockstep:
+        signatures = {"score": signature_of(lockstep, state.fit.schema)}
+    encode.gathered = gather_weights(scorer.modules())
+    with agreement(scorer.device, None):
+        if own_rank(None) == 0:
+            write_record(record_of(state, options, signatures, encode), path)
 
 
 def warn_of_overrides(detector: object, base: type) -> None:

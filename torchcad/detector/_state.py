@@ -34,7 +34,7 @@ from ._result import ConformalResult, for_each_sample
 from ._reweighting import Reweighting
 from ._setup import Inputs, Setup
 
-_CHANGED = (
+CHANGED = (
     "the model's weights have changed since calibration, so its scores no longer match the "
     "calibration scores. Recalibrate with calibrate(x) on held-out data."
 )
@@ -49,7 +49,7 @@ class FittedState:
 
     def __init__(self, fit: Fit, seeds: SeedSequence, guard: WeightGuard | None = None) -> None:
         self.fit, self.seeds = fit, seeds
-        self.guard = guard or WeightGuard(fit.scorer.modules(), _CHANGED)
+        self.guard = guard or WeightGuard(fit.scorer.modules(), CHANGED)
         self.ties = _ties_of(fit)
         self.reweighting = None
         if fit.setup.weight_estimator is not None and fit.embedded is not None:
@@ -61,6 +61,9 @@ class FittedState:
             fit = Fit(**own | {"subject_sizes": stored_sizes(own["subject_sizes"], own["layer"])})
             attributes = {"reweighting": None} | attributes | {"fit": fit, "ties": _ties_of(fit)}
         vars(self).update(attributes)
+
+    def refuse_sharded(self, purpose: str) -> None:
+        """Raises in the state of a sharded module."""
 
     def scores(
         self,

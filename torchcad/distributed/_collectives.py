@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import reduce
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -11,6 +12,8 @@ from torch import Tensor
 from .._base.module import decode_json, encode_json, place
 from .._base.numerics import CPU
 from .._base.types import Record
+
+Value = TypeVar("Value")
 
 # A rank sends its dtype to the others as an index into this tuple.
 _DTYPES = (
@@ -100,6 +103,26 @@ def gather_shards(values: Tensor, group: dist.ProcessGroup | None) -> list[Tenso
         place(part.view(dtype)[:size], values.device)
         for part, (size, _) in zip(parts, shards, strict=True)
     ]
+
+
+def gather_integers(values: list[int], near: torch.device) -> list[list[int]]:
+    """Every rank's ``values``, of which all have equally many, in a single collective."""
+    own = torch.tensor(values, dtype=torch.int64, device=_default_device(near, None))
+    return torch.stack(_gather_equal(own, None)).tolist()
+
+
+def gather_objects(value: Value) -> list[Value]:
+    """Every rank's small ``value``, by pickle."""
+    values: list[Any] = [None] * dist.get_world_size()
+    dist.all_gather_object(values, value)
+    return values
+
+
+def object_from(rank: int, value: Value) -> Value:
+    """The ``value`` of ``rank`` on every rank, by pickle."""
+    values = [value]
+    dist.broadcast_object_list(values, rank)
+    return values[0]
 
 
 class Agreement:

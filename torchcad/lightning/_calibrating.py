@@ -19,6 +19,7 @@ from .._data.batches import Batch, batch_length, take_rows
 from .._data.reading import read_calibration_samples
 from .._data.schema import Schema
 from .._run.scoring import QUIET
+from .._run.sharded import is_dtensor, is_sharded
 from ..adapters._hooked import (
     TRANSFER_HOOKS,
     HookedDetector,
@@ -31,6 +32,7 @@ from ..detector import ConformalDetector
 from ..detector._building import CalibrationPass
 from ..detector._fit import Fit
 from ..detector._setup import Inputs, Setup
+from ..detector._sharded import ShardedState, calibrate_shards
 from ..detector._state import FittedState
 from ..distributed._collectives import agreement
 from ..resampling._calibration import calibrate
@@ -66,7 +68,7 @@ def share_buffers(trainer: Trainer, module: LightningModule) -> None:
     """DDP leaves each rank its own batch-norm statistics from the last step."""
     if trainer.world_size > 1:
         with torch.no_grad():
-            for buffer in module.buffers():
+            for buffer in (x for x in module.buffers() if not is_dtensor(x)):
                 shared = buffer.to(trainer.strategy.root_device, copy=True).contiguous()
                 dist.broadcast(shared.reshape(-1).view(torch.uint8), 0)
                 buffer.data.copy_(shared)
@@ -176,6 +178,14 @@ def calibrate_on_all_ranks(
     Also returns a few of this rank's samples.
     """
     scorer, seeds, first = setup.scorer(trained=True), SeedSequence(setup.seed), _FirstRows()
+    if is_sharded(scorer.modules()):
+        with on_all_ranks(trainer):
+            samples = read_calibration_samples(data, Schema(), in_order=False)
+            # Ranks that compute a batch together under tensor parallelism have the same share.
+            share = trainer.distributed_sampler_kwargs or {"rank": 0, "num_replicas": 1}
+            samples = samples.shard(share["rank"], share["num_replicas"])
+        fit = calibrate_shards(setup, scorer, samples, QUIET, [first])
+        return ShardedState(fit, SeedSequence(fit.setup.seed)), first.rows
     seed = seeds.optional_seed(f"calibration on rank {trainer.global_rank}")
     with on_all_ranks(trainer), BorrowedGenerators(seed, scorer.device):
         samples = read_calibration_samples(data, Schema(), in_order=False)

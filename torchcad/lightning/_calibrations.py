@@ -14,14 +14,17 @@ from .._data.schema import Schema
 from .._format.digest import with_checksums
 from .._format.encoding import Decoder, Encoder
 from .._run.guard import fingerprint
+from .._run.sharded import is_sharded
 from ..adapters._signature import Verdict, compare, signature_of
 from ..detector import ConformalDetector
 from ..detector._fit import Fit
 from ..detector._setup import setup_of
+from ..detector._sharded import ShardedState
 from ..detector._state import FittedState
 from ._calibrating import calibrate_on_all_ranks, hooked_of, recipe
 from ._data import layout_of
 from ._packages import Trainer
+from ._sharded import common_verdict, running
 
 NO_DATA = (
     "pass ConformalCallback(calibration_data), or define calibration_dataloader() on the "
@@ -46,8 +49,10 @@ class Calibrated:
     @classmethod
     def signed(cls, detector: ConformalDetector, real: Batch) -> Calibrated:
         scorer, schema = detector.state_.fit.scorer, detector.state_.fit.schema
-        made = cls(detector, signature_of(scorer, schema), real, layout_of(real), needs_file=True)
-        made.real_signature = None if real is None else signature_of(scorer, schema, real)
+        with running(scorer) as runner:
+            signature = signature_of(runner, schema)
+            made = cls(detector, signature, real, layout_of(real), needs_file=True)
+            made.real_signature = None if real is None else signature_of(runner, schema, real)
         return made
 
     @classmethod
@@ -57,10 +62,12 @@ class Calibrated:
         record |= {"layer": stored["layer"], "schema": _schema(stored).to_record()}
         record |= _decoded(stored.get("optional")) or {}
         fit = Fit.from_record(record, setup_of(detector), owns_models=False)
-        detector.state_ = FittedState(fit, SeedSequence(detector.seed))
+        kind = ShardedState if is_sharded(fit.scorer.modules()) else FittedState
+        detector.state_ = kind(fit, SeedSequence(detector.seed))
         signature = stored.get("signature")
         if signature is None:  # from here on a change shows
-            signature = signature_of(fit.scorer, fit.schema)
+            with running(fit.scorer) as runner:
+                signature = signature_of(runner, fit.schema)
         return cls(detector, signature, layout=stored.get("layout"))
 
     @property
@@ -74,9 +81,12 @@ class Calibrated:
         """On the score of ``other``; by default, on its own as that is now."""
         fit = self.detector.state_.fit
         scorer = fit.scorer if other is None else setup_of(other).scorer(trained=True)
-        if self.real_signature:
-            return compare(self.real_signature, scorer, fit.schema, self.real)
-        return compare(self.signature, scorer, fit.schema)
+        with running(scorer) as runner:
+            if self.real_signature:
+                verdict = compare(self.real_signature, runner, fit.schema, self.real)
+            else:
+                verdict = compare(self.signature, runner, fit.schema)
+        return common_verdict(verdict, scorer.modules())
 
     def state_dict(self) -> Record:
         record, encode = self.detector.state_.fit.to_record(), Encoder({})
@@ -127,7 +137,8 @@ class Calibrations:
             if isinstance(candidate, Calibrated) and candidate.recipe == wanted:
                 verdict = candidate.verdict(detector)
             elif isinstance(candidate, dict) and candidate.get("recipe") == wanted:
-                verdict = compare(candidate.get("signature"), scorer, _schema(candidate))
+                with running(scorer) as runner:
+                    verdict = compare(candidate.get("signature"), runner, _schema(candidate))
             if not _everywhere(trainer, verdict is not None and not verdict.difference):
                 reason = reason or (verdict and verdict.difference)
                 continue
@@ -185,6 +196,8 @@ class Calibrations:
 
 def _share_code(first: ConformalDetector, second: ConformalDetector) -> bool:
     one, other = hooked_of(first), hooked_of(second)
+    if isinstance(first.state_, ShardedState) != is_sharded([other.module]):
+        return False
     return one.module is other.module and one.score == other.score
 
 

@@ -16,6 +16,7 @@ from .._base.lightning_internals import Fetched, watch_fetches
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
 from .._format.digest import is_intact
+from .._run.sharded import gather_weights, is_sharded, raise_unsupported
 from ..adapters._torch_scorer import ScoreFunction
 from ..detector import ConformalDetector, ConformalResult
 from ..scoring import Estimation, is_classical, resolve_estimation
@@ -185,6 +186,7 @@ class ConformalCallback(Callback):
         )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._refuse_named_scores(pl_module)
         self._calibrations, self._restored = Calibrations(), []
         self._result, self._checkpoint_path = None, None
 
@@ -224,9 +226,13 @@ class ConformalCallback(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
+        if steps := cast(Run, self._run).steps:
+            steps.announce()
         run = self._before_first_step(trainer, pl_module)
         if not run.takes_fetched:
             run.offer(batch, dataloader_idx)
+        if steps:
+            steps.begin()
 
     def on_predict_batch_end(
         self,
@@ -237,6 +243,8 @@ class ConformalCallback(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
+        if steps := cast(Run, self._run).steps:
+            steps.end()
         self._after_last_hook(trainer, pl_module).score_next()
 
     on_test_batch_start = on_predict_batch_start
@@ -251,7 +259,11 @@ class ConformalCallback(Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._run = None
+        run, self._run = self._run, None
+        if run is not None and run.steps:
+            run.steps.remove_hooks()
+        if is_sharded([pl_module]):  # trying the score takes all ranks, and this one may be alone
+            self._calibrations.current = None
         with suppress(Exception):  # the first error is the one to see
             self._settle(pl_module)
 
@@ -267,6 +279,10 @@ class ConformalCallback(Callback):
         if trainer.is_global_zero:
             state = {name: getattr(self, own) for name, own in _HANDED_OFF.items()}
             self._handoff.send(state, self.score)
+
+    def _refuse_named_scores(self, module: LightningModule) -> None:
+        if isinstance(self.score, dict) and is_sharded([module]):
+            raise_unsupported("a dict of scores")
 
     def _receive(self) -> None:
         for name, value in self._handoff.receive(self.score).items():
@@ -313,11 +329,14 @@ class ConformalCallback(Callback):
     ) -> None:
         n_earlier = sum(peer.filename == filename for peer in self._peers_before(trainer))
         path = output_path(trainer, filename, n_earlier, chosen.detector.state_.guard.fingerprint)
+        gathered = gather_weights([module])
         with on_all_ranks(trainer):
             if trainer.is_global_zero:
                 signature = chosen.signature or {}
                 callbacks = {self.state_key: self.state_dict()}
-                write_checkpoint(path, trainer, module, chosen.detector, signature, callbacks)
+                write_checkpoint(
+                    path, trainer, module, chosen.detector, signature, callbacks, gathered
+                )
         chosen.path, chosen.needs_file = path, False
 
     # Lightning calls each hook of a callback before the module's, which may change the score. So
@@ -325,6 +344,7 @@ class ConformalCallback(Callback):
     # hooks and steps that use ``callback.detector``; their errors recur in the last.
 
     def _start_run(self, trainer: Trainer, module: LightningModule, loop: object) -> None:
+        self._refuse_named_scores(module)
         self._result = None
         self._run = run = Run(trainer, loop)
         with suppress(Exception):
@@ -356,6 +376,11 @@ class ConformalCallback(Callback):
         run.score_next()
 
     def _select(self, trainer: Trainer, module: LightningModule) -> dict[str, float]:
+        steps = cast(Run, self._run).steps
+        while steps and steps.is_announced():  # what the ranks with a batch do, in their order
+            self._before_first_step(trainer, module)
+            steps.follow()
+            self._after_last_hook(trainer, module).score_next()
         run, self._run = self._after_last_hook(trainer, module), None
         results = run.results(self.alpha)
         self._result = results[0] if len(results) == 1 else results

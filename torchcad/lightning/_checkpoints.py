@@ -13,12 +13,14 @@ from .._base.types import Record
 from .._base.warnings import warn
 from .._format import storage
 from .._format.digest import is_intact
+from .._format.encoding import Encoder
 from .._format.files import RECORD_KEY, check_archive, loads_safely, read_file, write_record
 from .._format.modules import plain_name
+from .._run.sharded import is_sharded
 from ..detector import ConformalDetector
 from ..detector._best_of import best_record
 from ..detector._detector import options_of
-from ..detector._records import record_of
+from ..detector._records import PARTS, record_of
 from ._calibrating import hooked_of
 from ._named_scores import as_best_of, has_named_scores
 from ._packages import VERSION, LightningModule, Trainer
@@ -43,7 +45,8 @@ def load_best_weights(trainer: Trainer, module: LightningModule) -> None:
     checkpoint = trainer.strategy.load_checkpoint(path, weights_only=False)
     # The same steps as for ckpt_path="best".
     module.on_load_checkpoint(checkpoint)
-    module.load_state_dict(checkpoint["state_dict"], strict=module.strict_loading)
+    if not is_sharded([module]):  # whose strategy has loaded the weights in place
+        module.load_state_dict(checkpoint["state_dict"], strict=module.strict_loading)
     if (key := type(trainer.datamodule).__qualname__) in checkpoint:
         trainer.datamodule.load_state_dict(checkpoint[key])
 
@@ -96,12 +99,15 @@ def write_checkpoint(
     detector: ConformalDetector,
     signature: Record,
     callbacks: Record,
+    gathered: dict[int, torch.Tensor],
 ) -> None:
     """One file that both ``torchcad.load`` and Lightning read, with the weights stored once."""
     if has_named_scores(detector):
         record = best_record(as_best_of(detector))
     else:
-        record = record_of(detector.state_, options_of(detector), {"score": signature})
+        encode = Encoder(PARTS)
+        encode.gathered = gathered
+        record = record_of(detector.state_, options_of(detector), {"score": signature}, encode)
     weights = record["modules"][0]["weights"]
     content: Record = {
         "state_dict": copy.copy(own := module.state_dict()),

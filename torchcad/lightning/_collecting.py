@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Mapping, Sized
+from contextlib import nullcontext
 from typing import Any, cast
 
 from torch import Tensor
@@ -16,6 +17,7 @@ from .._base.lightning_internals import (
 from .._base.warnings import warn
 from .._data.batches import Batch
 from .._data.loaders import check_keeps_order, is_indexed
+from .._run.sharded import batch_sharers, is_sharded, raise_unsupported
 from ..adapters._hooked import HookedScorer
 from ..detector._result import ConformalResult, presented
 from ..layer._batch import Procedure, read_batch
@@ -24,13 +26,14 @@ from ._calibrations import Calibrated
 from ._data import Collected, copy_of, in_dataset_order, layout_of, loaders_of
 from ._named_scores import choose_among, has_named_scores
 from ._packages import Trainer
+from ._sharded import Steps, running
 
 
 class _ScoreWatch:
     """Notices a hook or a step that changes the score in the middle of a run."""
 
-    def __init__(self, calibrated: Calibrated) -> None:
-        self._calibrated = calibrated
+    def __init__(self, calibrated: Calibrated, steps: Steps | None) -> None:
+        self._calibrated, self._steps = calibrated, steps
         self._settings = self._read_settings()
 
     def _read_settings(self) -> dict[str, object]:
@@ -40,7 +43,8 @@ class _ScoreWatch:
     def change(self, *, is_due: bool) -> str | None:
         """Samples are scored only if ``is_due``, or if a number or text of the module is new."""
         before, self._settings = self._settings, self._read_settings()
-        if not is_due and before == self._settings:
+        is_due |= before != self._settings
+        if not (self._steps.anywhere(is_due) if self._steps else is_due):
             return None
         difference = self._calibrated.verdict().difference
         self._settings = self._read_settings()  # the score may count its own calls
@@ -57,6 +61,9 @@ class Run:
         self.step_pulls_batches = step_pulls_batches(loop)
         # Transfer hooks must see one loader's batch at a time, as they did in calibration.
         self.takes_fetched = self.step_pulls_batches or self._mode != "sequential"
+        self.steps = Steps(trainer) if is_sharded([trainer.lightning_module]) else None
+        if self.steps and self.step_pulls_batches:
+            raise_unsupported("a step that takes dataloader_iter")
         self.has_started = False
         self.calibrated: Calibrated | None = None
         self._queue: deque[tuple[Batch, int]] = deque()
@@ -73,7 +80,7 @@ class Run:
                 )
 
     def begin(self, calibrated: Calibrated) -> None:
-        self.calibrated, self._watch = calibrated, _ScoreWatch(calibrated)
+        self.calibrated, self._watch = calibrated, _ScoreWatch(calibrated, self.steps)
 
     def offer(self, batch: Batch, dataloader_idx: int) -> None:
         self._queue.append((copy_of(batch), dataloader_idx))
@@ -82,19 +89,22 @@ class Run:
         self.offer(fetched[0], fetched[2])
 
     def score_next(self) -> None:
-        if not self._queue or self.calibrated is None:
+        """With a sharded module every rank must call it, also one that has no batch."""
+        if not (self._queue or self.steps) or self.calibrated is None:
             return
         scorer = cast(HookedScorer, self.calibrated.detector.state_.fit.scorer)
         scorer = scorer.with_learned(is_transferred=True)
         self._n_scored += 1
         is_due, is_last = self._n_scored > 1 and self._n_scored.bit_count() == 1, False
-        for position, batch in self._parts(*self._queue.popleft()):
-            collected = self._collected[position]
-            with scorer.evaluating():
-                batch = scorer.transfer(batch, position) if self.takes_fetched else batch
-                collected.append(scorer.score_batch(batch))
-            is_due |= position > 0 and len(collected.batch_sizes) == 1
-            is_last |= len(collected.batch_sizes) == self._limits[position]
+        with running(scorer) if self.steps else nullcontext(scorer) as runner:
+            for position, batch in self._parts(*self._queue.popleft()) if self._queue else ():
+                collected = self._collected[position]
+                with scorer.evaluating():
+                    batch = scorer.transfer(batch, position) if self.takes_fetched else batch
+                    collected.append(runner.score_batch(batch))
+                is_due |= position > 0 and len(collected.batch_sizes) == 1
+                is_last |= len(collected.batch_sizes) == self._limits[position]
+        is_last = self.steps.anywhere(is_last) if self.steps else is_last
         self._check(is_due=is_due or is_last, with_weights=is_last)
 
     def results(self, alpha: float) -> list[ConformalResult[Tensor]]:
@@ -120,7 +130,10 @@ class Run:
                 self._check(is_due=True, with_weights=True)
             self._raise_failure()
         fit, found = calibrated.detector.state_.fit, []
-        for collected, loader in zip(self._collected, self._loaders, strict=True):
+        # Under tensor parallelism several ranks have scored the same rows, which count once.
+        is_copy = self.steps and batch_sharers(fit.scorer.modules())[0] != self._trainer.global_rank
+        for own, loader in zip(self._collected, self._loaders, strict=True):
+            collected = Collected() if is_copy else own
             scores = collected.scores.result(fit.scorer.device)
             scores = scores.reshape(-1, *fit.layer.calibration_scores.shape[:-1])  # also if empty
             is_spread = self._trainer.world_size > 1

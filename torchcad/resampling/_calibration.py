@@ -10,7 +10,7 @@ from .._data.samples import Samples
 from .._kernels.ranks import sorted_values
 from .._kernels.ties import repeated_scores
 from .._run.batching import RunOptions
-from .._run.scoring import Observer, score_all
+from .._run.scoring import Observer, Scorer, score_all
 from ..adapters._independence import Probe, check_collation
 from ..adapters._scorer import ModelScorer
 
@@ -35,17 +35,21 @@ def examined(
     samples: Samples,
     seed: int | None,
     column: int | None = None,
+    runner: Scorer | None = None,
 ) -> ModelScorer:
-    """Check that ``scores`` can calibrate others. ``column`` is theirs among the probe's."""
+    """Check that ``scores`` can calibrate others. ``column`` is theirs among the probe's.
+
+    ``runner`` makes the forward passes in place of ``scorer``.
+    """
     check_scores(scores, "the calibration set")
-    rounding = 0.0
+    rounding, runner = 0.0, runner or scorer
     with BorrowedGenerators(seed, scorer.device, exclusive=False), scorer.evaluating():
-        probe.check(scorer.score_batch)
-        sources = probe.sources(scorer)
+        probe.check(runner.score_batch)
+        sources = probe.sources(runner)
         if (rows := samples.collated()) is not None:
-            check_collation(scorer.score_batch, rows)
+            check_collation(runner.score_batch, rows)
         # Rounding matters only where it can break a tie.
         is_steady_network = scorer.is_network and not sources and scores.is_floating_point()
         if is_steady_network and len(repeated_scores(sorted_values(scores), sample_size=1)):
-            rounding = probe.rounding(scorer.score_batch, column)
+            rounding = probe.rounding(runner.score_batch, column)
     return scorer.with_learned(sources=sources, rounding=rounding)

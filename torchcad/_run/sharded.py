@@ -1,0 +1,106 @@
+"""Facts about a module whose weights lie on several ranks, under FSDP2 or tensor parallelism."""
+
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, NoReturn, cast
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from ..distributed._collectives import is_distributed, own_rank
+
+
+def _is_instance(value: object, package: str, name: str) -> bool:
+    """Imports nothing: these packages are slow to load, and without them there is no instance."""
+    return isinstance(value, getattr(sys.modules.get(package), name, ()))
+
+
+def is_dtensor(value: object) -> bool:
+    return _is_instance(value, "torch.distributed.tensor", "DTensor")
+
+
+def _is_unit(module: nn.Module) -> bool:
+    return _is_instance(module, "torch.distributed.fsdp", "FSDPModule")
+
+
+def units_of(modules: Iterable[nn.Module]) -> list[Any]:
+    """The parts that ``fully_shard`` was applied to. Each gathers its weights when it is called."""
+    return [part for module in modules for part in module.modules() if _is_unit(part)]
+
+
+def is_sharded(modules: Iterable[nn.Module]) -> bool:
+    if not is_distributed():
+        return False
+    parts = (part for module in modules for part in module.modules())
+    return any(_is_unit(x) or any(map(is_dtensor, x.parameters(recurse=False))) for x in parts)
+
+
+def raise_unsupported(purpose: str) -> NoReturn:
+    raise ValueError(
+        f"{purpose} cannot be used with a sharded module. That supports calibrate(x), detect, "
+        "select, compute_p_values, score_samples, flag and save of a ConformalDetector. For "
+        "anything else, use the plain module in one process."
+    )
+
+
+def refuse_sharded(modules: Iterable[nn.Module], purpose: str) -> None:
+    if is_sharded(modules):
+        raise_unsupported(purpose)
+
+
+def plain_type(module: nn.Module) -> type:
+    """``fully_shard`` gives a module a new class, which derives from its own."""
+    return type(module).__bases__[-1] if _is_unit(module) else type(module)
+
+
+def reshard(modules: Iterable[nn.Module]) -> None:
+    """A forward pass leaves gathered copies, maybe of another dtype, in place of some weights."""
+    for unit in units_of(modules):
+        unit.reshard()
+
+
+def abandon_forward(modules: Iterable[nn.Module]) -> None:
+    """Tell FSDP2 that a forward pass has ended halfway. Older releases of torch cannot be told."""
+    for unit in units_of(modules):
+        if hasattr(unit, "reset_iter_state"):
+            with suppress(RuntimeError):  # only a root takes the call, and nothing public names it
+                unit.reset_iter_state()
+
+
+def local_part(tensor: Tensor) -> Tensor:
+    return cast(Any, tensor.detach()).to_local() if is_dtensor(tensor) else tensor
+
+
+def whole(tensor: Tensor) -> Tensor:
+    """For a sharded tensor this is a collective."""
+    return cast(Any, tensor.detach()).full_tensor() if is_dtensor(tensor) else tensor
+
+
+def gather_weights(modules: Iterable[nn.Module]) -> dict[int, Tensor]:
+    """On rank 0, each sharded weight in full, by its ``id``. A device holds one at a time."""
+    gathered = {}
+    for module in modules:
+        reshard([module])
+        for tensor in filter(is_dtensor, [*module.parameters(), *module.buffers()]):
+            full = whole(tensor)
+            if own_rank(None) == 0:
+                gathered[id(tensor)] = full.to(torch.device("cpu"), copy=True)
+    return gathered
+
+
+def batch_sharers(modules: Iterable[nn.Module]) -> list[int]:
+    """The ranks that compute one batch together under tensor parallelism, this one among them."""
+    ranks = {own_rank(None)}
+    for module in modules:
+        reshard([module])
+        under_fsdp = {id(x) for unit in units_of([module]) for x in unit.parameters()}
+        for weight in cast("Iterable[Any]", filter(is_dtensor, module.parameters())):
+            mesh, first = weight.device_mesh, 0
+            if id(weight) in under_fsdp:
+                # FSDP2's dimensions come first: perhaps one that replicates, then one that shards.
+                first = 2 if weight.placements[0].is_replicate() else 1
+            for dimension in range(first, mesh.ndim):
+                ranks.update(dist.get_process_group_ranks(mesh.get_group(dimension)))
+    return sorted(ranks)
