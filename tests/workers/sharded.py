@@ -19,7 +19,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.testing import assert_close
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
 
 import torchcad
 from torchcad import ConformalDetector, ConformalWarning, TorchDetector
@@ -42,6 +42,14 @@ class Network(nn.Module):
         if (x == 1234).any():  # between two gathers, and on one rank only
             raise KeyError("no such token")
         return self.last(hidden)
+
+
+class Stream(IterableDataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return ((row, 0) for row in self.rows)
 
 
 def under_fsdp(network, mesh=MESH, **options):
@@ -175,8 +183,8 @@ def check_one_rank_fails():
                     call(bad if RANK else good)
     with pytest.raises(ValueError, match="alpha must be the same"):
         detector.select(TEST, 0.1 + RANK / 10)
-    with pytest.raises((OSError, ValueError), match="Error|directory"):
-        detector.save(Path(__file__) / "inside a file.pt")
+    with pytest.raises((OSError, ValueError), match="rank0.pt"):
+        detector.save(FOLDER / "rank0.pt" / "inside a file.pt")
     check_calibration(detector)
 
     with torch.no_grad():
@@ -225,6 +233,10 @@ def check_refusals():
             ConformalDetector(TorchDetector(module, score)).calibrate(own(NORMAL, cut))
 
 
+def signed_score(module, batch):
+    return getattr(module, "sign", 1) * module(batch[0]).sum(1)
+
+
 def check_lightning():
     from lightning.pytorch.callbacks import ModelCheckpoint
     from lightning.pytorch.strategies import ModelParallelStrategy
@@ -254,7 +266,7 @@ def check_lightning():
             self.is_configured = True
 
     def parallel(callback, n_shards=2, *others, **options):
-        strategy = ModelParallelStrategy(n_shards, 2 // n_shards, save_distributed_checkpoint=False)
+        strategy = ModelParallelStrategy(n_shards, 2 // n_shards)
         options["enable_checkpointing"] = bool(others)
         return trainer(FOLDER, callback, *others, strategy=strategy, devices=2, **options)
 
@@ -270,30 +282,51 @@ def check_lightning():
         run.fit(model, loader(TRAIN))
         loaded = torchcad.load(callback.checkpoint_path, module=plain)
         assert torch.equal(plain.net.last.weight, model.net.last.weight.full_tensor())
+        assert loaded.state_.guard.fingerprint == callback.detector.state_.guard.fingerprint
         assert not torch.equal(plain.net.last.weight, PLAIN.last.weight)
         assert_close(loaded.layer_.calibration_scores, errors(plain, NORMAL).sort().values)
         assert torch.equal(callback.detector.compute_p_values(TEST), loaded.compute_p_values(TEST))
-        # 33 rows are two batches on one rank, and one on the other. One row leaves a rank empty.
-        for stage, x in ((run.test, TEST), (run.predict, TEST[:1]), (run.predict, TEST[:33])):
+        # 33 rows are two batches on one rank, and one on the other.
+        for stage, x in ((run.test, TEST), (run.predict, TEST[:33])):
             model.n_predicted.clear()
             stage(model, loader(x))
             check_result(callback, plain, x)
         assert sum(model.n_predicted) == len(range(RANK % n_shards, 33, n_shards))
 
-    parallel(callback, use_distributed_sampler=False).test(model, loader(own(TEST, 5)))
-    check_result(callback, plain, TEST)
+    for cut in (0, 5):  # Lightning's own sampler refuses an empty shard, but a stream may be one
+        parallel(callback).test(model, DataLoader(Stream(own(TEST, cut)), 16))
+        check_result(callback, plain, TEST)
     with pytest.raises(ValueError, match="NaN"):
         parallel(callback).predict(model, loader(TEST.index_fill(0, torch.tensor(1), math.nan)))
     stored = ConformalCallback(alpha=ALPHA, filename=None)
     parallel(stored).predict(Sharded(), loader(TEST), ckpt_path=callback.checkpoint_path)
     check_result(stored, plain, TEST)
 
+    changing = Sharded()
+    changing.on_predict_batch_end = lambda *_: setattr(changing, "sign", -1 if RANK else 1)
+    watching = ConformalCallback(loader(NORMAL), score=signed_score, filename=None)
+    with pytest.raises(RuntimeError, match="have changed since the run's first batch"):
+        parallel(watching).predict(changing, loader(TEST))
+    with pytest.raises(ValueError, match="NaN"):
+        bad = ConformalCallback(loader(NORMAL.index_fill(0, torch.tensor(1), math.nan)))
+        parallel(bad).predict(Sharded(), loader(TEST))
+
+    class ShardedItself(Whole):
+        first_weight = None
+
+        def configure_model(self):
+            for part in (self.net.last, self):
+                fully_shard(part, mesh=self.device_mesh["data_parallel"])
+
+        def on_validation_end(self):
+            if self.current_epoch == 0:
+                self.first_weight = self.net.last.weight.full_tensor().clone()
+
     best = ConformalCallback(loader(NORMAL[:1]), checkpoint="best")  # an empty calibration shard
     saver, plain = ModelCheckpoint(FOLDER / "best", monitor="epoch_number"), Whole()
-    parallel(best, 2, saver).fit(Sharded(), loader(TRAIN), loader(TEST))
+    parallel(best, 2, saver).fit(model := ShardedItself(), loader(TRAIN), loader(TEST))
     torchcad.load(best.checkpoint_path, module=plain)
-    first_epoch = torch.load(saver.best_model_path)["state_dict"]
-    assert torch.equal(plain.net.last.weight, first_epoch["net.last.weight"])
+    assert torch.equal(plain.net.last.weight, model.first_weight)
     assert_close(best.detector.layer_.calibration_scores, errors(plain, NORMAL[:1]))
 
 

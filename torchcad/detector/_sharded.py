@@ -217,6 +217,8 @@ def calibrate_if_sharded(
     """None if the module is a plain one."""
     if not is_distributed():
         return None
+    if append and before is not None:
+        before.refuse_sharded("append=True")  # even if a plain module has been assigned since
     owned = before.fit if before is not None and before.fit.owns_models else None
     scorer = setup.scorer(trained=True) if owned is None else owned.scorer.members[0]
     if not is_sharded(scorer.modules()):
