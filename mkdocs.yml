@@ -52,7 +52,7 @@ plugins:
               - "!^_"
               # Public to other modules of the package, but not to users:
               - "!^(state_|scorer|from_record|dynamics|log_thresholds|samples|embedding|weigher)$"
-              - "!^(embed|fit_rows|fit_to_scores)$"
+              - "!^(embed|fit_rows|fit_to_scores|fit_distance|distance_class|load_keywords|spans)$"
               - "!^(groups|tail_weights|identity|has_ranks|has_floor|floor|(rank|kernel)_table|kept|host_ranks|require_.*|warn_.*)$"
               # Called by torch, scikit-learn, Lightning or anomalib:
               - "!^(extra_repr|[gs]et_params|on_.*|setup|teardown|state_key|(load_)?state_dict)$"
@@ -65,25 +65,33 @@ nav:
       - concepts.md
       - which-method.md
   - Guides:
-      - Models and data:
-          - inputs.md
+      - Questions:
+          - best-of.md
+          - selection.md
+          - pass-or-reject.md
+          - review.md
+          - explain.md
+          - nothing-selected.md
+          - time-series.md
+          - streams.md
+          - images.md
+          - certificates.md
+      - Models:
           - torch.md
+          - embeddings.md
           - sklearn-pyod.md
           - lightning.md
-          - images.md
-          - time-series.md
-      - Decisions:
-          - selection.md
-          - nothing-selected.md
+      - Data:
+          - inputs.md
+          - groups.md
           - small-data.md
+          - adding-data.md
           - shift.md
-          - certificates.md
-          - streams.md
-          - plots.md
       - In production:
           - saving.md
           - deployment.md
           - scale.md
+      - plots.md
       - extending.md
       - nonconform.md
   - Reference:

@@ -13,6 +13,8 @@ WITH_CODE = [page for page in manual.PAGES if manual.SNIPPET.search(page.read_te
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_snippets_print_what_the_page_shows(page):
+    if "from river" in page.read_text():
+        pytest.importorskip("river", reason="river needs Python 3.11")
     for shown, printed in manual.run(page):
         assert printed == shown
 

@@ -62,7 +62,7 @@ else:
 
 _register_former_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = ["AdaDetect", "ConformalDetector", "ConformalResult", "ExchangeabilityMonitor", "load"]
 __all__ += ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "TorchDetector"]

@@ -37,6 +37,14 @@ def load(
     The file holds no code, so whatever was code is supplied again by keyword. One that is missing
     is an error that names it. For a ``BestOf``, a keyword may be a dict by candidate name.
 
+    The module must have the saved names, shapes and layer types. A wrapper such as DDP may be
+    added or left out. The module gets back its weights and buffers, its plain tensors and arrays,
+    and the numbers that ``fit`` changed. Set any other state before loading.
+
+    A few made-up samples must get their saved scores again. They must agree to 0.01% on the same
+    kind of CPU and torch version in full precision, and otherwise to 5%. Random scores are compared
+    only on the same kind of device and torch version. A subclass of a detector loads as its base.
+
     Args:
         path: The file, or an fsspec URL.
         module: A module of the saved architecture, on any device. It receives the saved weights.

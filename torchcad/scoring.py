@@ -69,6 +69,9 @@ class Probabilistic(Settings):
     Its values are continuous and can be far below ``1 / (n + 1)``, but beyond the calibration
     scores they reflect the kernel, not the data. With weights, selection is BH on these values.
 
+    They come from a table. It is within 0.2% of the direct sum among the scores and 2% in the tail,
+    down to 1e-308, or to 1e-40 for the exponential kernel.
+
     Args:
         bandwidth: The kernel's standard deviation in units of the score, or ``"auto"`` for
             leave-one-out likelihood.

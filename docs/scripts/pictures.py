@@ -45,13 +45,6 @@ def program(path):
 
 
 @drawing
-def readme():
-    figure, ax = panels(1)
-    plots.plot_scores(variables(ROOT / "README.md").result, ax=ax)
-    return figure
-
-
-@drawing
 def tutorial():
     result = variables(DOCS / "tutorial.md").result
     figure, (left, right) = panels(2)

@@ -29,6 +29,7 @@ COMMON_ARGUMENTS = {
 }
 # Only torchcad builds these, so their constructors are not shown.
 RESULTS = {"Calibration", "ConformalResult", "Diagnosis", "Events", "Finding", "FrozenWeights"}
+RESULTS |= {"BestOfResult", "Event", "Review"}
 RESULTS |= {"FDPCertificate", "FPRCertificate", "MartingaleState", "MartingaleTrace"}
 ROLE = re.compile(r":(\w+):`([^`]+)`")
 EXAMPLE = re.compile(r"^Example:$", re.MULTILINE)

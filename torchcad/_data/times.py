@@ -130,8 +130,9 @@ def read_times(column: Any) -> Times:
         )
     read = [read_time(value, f" in row {row}") for row, value in enumerate(array)]
     numbers, is_clock = np.array([number for number, _ in read]), all(kind for _, kind in read)
-    is_text = any(isinstance(value, str) for value in array[:1])
-    return Times(numbers, is_clock, numbers.view("M8[ns]") if is_text else shown)
+    # NumPy's times have no zone, so text that has one is shown as it came.
+    is_naive = any(isinstance(x, str) and not _parse_time(x.strip(), "").tzinfo for x in array[:1])
+    return Times(numbers, is_clock, numbers.view("M8[ns]") if is_naive else shown)
 
 
 def local_clock(times: Times) -> Array:

@@ -22,6 +22,7 @@ from .._format.files import write_record
 from .._kernels.best import sorted_select_best
 from .._run.batching import RunOptions
 from ..adapters._side_by_side import naming_candidate, stack_exactly
+from ..diagnosis._cures import CURES
 from ..diagnosis._evidence import explanation, find_obstacle
 from ..layer._batch import Procedure, ScoredBatch
 from ._adadetect import AdaDetect, adadetect_record, schema_of, with_rows
@@ -245,8 +246,8 @@ def choose(
     selected, choices = sorted_select_best(ordered, scores, with_slack(float(alpha)), generator)
     counts = {name: int(batch.select(procedure, None).sum()) for name, batch in batches.items()}
     chosen, p_values = max(counts, key=counts.__getitem__), None
-    if len(selected) and not counts[chosen]:
-        _warn_of_obstacle(batches, procedure)
+    if len(selected) and not selected.any():
+        _warn_of_obstacle(batches, counts, procedure)
     if with_p_values:
         each = stack_exactly([batch.p_values(None) for batch in batches.values()], device)
         p_values = each.gather(0, choices.unsqueeze(0)).squeeze(0)
@@ -261,18 +262,33 @@ def choose(
     )
 
 
-def _warn_of_obstacle(batches: Mapping[str, ScoredBatch], procedure: Procedure) -> None:
+def _warn_of_obstacle(
+    batches: Mapping[str, ScoredBatch], counts: dict[str, int], procedure: Procedure
+) -> None:
     """Once for a calibration, if some candidate shows that the batch holds anomalies."""
     if any("floor" in batch.calibration.warned for batch in batches.values()):
         return
-    for name, batch in batches.items():
-        standing = batch.standing(procedure)._replace(n_looks=len(batches))
-        if (obstacle := find_obstacle(standing)) is not None:
-            for each in batches.values():
-                each.calibration.warned.add("floor")
-            text = explanation(obstacle, standing, "best")
-            warn(f"Nothing was selected. This is what the candidate {name!r} shows. {text}")
-            return
+    standings = {
+        x: own.standing(procedure)._replace(n_looks=len(counts)) for x, own in batches.items()
+    }
+    obstacles = {name: found for name, x in standings.items() if (found := find_obstacle(x))}
+    if not obstacles:
+        return
+    for batch in batches.values():
+        batch.calibration.warned.add("floor")
+    # The clearest evidence: that of the rows which the fewest calibration rows outscore.
+    name = min(
+        obstacles, key=lambda x: (-counts[x], (obstacles[x].n_outscoring + 1) / obstacles[x].n_rows)
+    )
+    if not counts[name]:
+        text = explanation(obstacles[name], standings[name], "best")
+        warn(f"Nothing was selected. This is what the candidate {name!r} shows. {text}")
+        return
+    warn(
+        f"Nothing was selected, though the candidate {name!r} alone would select {counts[name]:,} "
+        "rows. The batch holds anomalies, but too few stand out to pay for the choice among "
+        f"{len(counts)} candidates. {CURES['best'].more_data}"
+    )
 
 
 def best_record(best: BestOf) -> Record:

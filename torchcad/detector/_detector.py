@@ -47,6 +47,18 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
     datasets and loaders, as tensors on the model's device. Once calibrated, it can serve many
     threads at once.
 
+    Of a dict or dataclass, a model gets the entry ``x``, ``input``, ``inputs``, ``image``,
+    ``features``, ``pixel_values``, ``input_ids`` or ``data``, or else the only tensor that is not
+    labels. A scikit-learn pipeline gets text, records and sparse matrices untouched, and tables in
+    the library that it was fitted with. A pandas index inside an Arrow table is no feature.
+
+    A bare module's output is a score if it has one value a sample or a ``pred_score`` field. It is
+    a reconstruction if it has the input's shape. Of a tuple the first entry counts, and of a dict
+    or object ``reconstruction``, ``recon``, ``recon_x``, ``x_recon``, ``x_hat`` or ``sample``.
+
+    A pandas Series beside the rows is matched by label. If the two indexes differ and either is a
+    default one, there is a warning, and a match by position unless all labels are found.
+
     Args:
         detector: A torch module, an adapter, or a scikit-learn, PyOD or protocol detector.
         strategy: From :mod:`torchcad.resampling`; ``Split()`` by default.
@@ -57,7 +69,8 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             ``"max"``, or ``"paired"`` for cross-validation.
         score_polarity: ``"higher_is_anomalous"``, ``"higher_is_normal"``, ``"auto"`` (refuse a
             model that is not recognised) or None (take such a model's high scores as anomalous).
-        device: Where torch models run and scores are ranked; the model's own device by default.
+        device: Where torch models run and scores are ranked; the model's own device by default. It
+            moves the copy in :meth:`fit`, and your own module in :meth:`calibrate`.
         seed: Makes fitting and every later call reproducible, without touching global generators.
         n_jobs: Processes for fitting several CPU models, as in joblib.
         progress: Whether to show progress bars; if None, on a terminal or in a notebook.

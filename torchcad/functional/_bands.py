@@ -31,8 +31,9 @@ def conditional_band(
         n: The number of calibration scores.
         delta: The probability that the calibration set is one for which the band fails.
         method: ``"simes"`` is tight for small p-values and ``"dkwm"`` for large ones; both are
-            exact. ``"asymptotic"`` holds for large ``n``. ``"mc"`` is a little above Simes at the
-            first ranks and far below it after, and holds up to the simulation's error.
+            exact. ``"asymptotic"`` holds for large ``n``. ``"mc"`` is the lower of Simes at half
+            of ``delta`` and a simulated curve. It is near Simes at the first ranks and far below it
+            after, and holds up to the simulation's error.
         generator: The source of the ``"mc"`` draws, which run on its device.
         draws: The number of simulated calibration sets for ``"mc"``.
 

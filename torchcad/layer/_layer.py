@@ -32,7 +32,16 @@ class ConformalLayer(ExactModule):
     layer loads a ``state_dict`` of any size and, if it was given no estimation, adopts the saved
     one. The forward pass and :meth:`select` work under ``torch.compile``, ``torch.export`` and
     ``torch.vmap``; there a NaN score gives a NaN p-value and is never selected, and a compiled
-    layer's random draws come from the global generator.
+    layer's random draws come from the global generator. WCS does not work under ``vmap``. ONNX
+    takes the forward pass and unweighted selection, but no integer calibration with float scores.
+
+    On a CPU, compile only your model, since a graph cannot use the layer's search table. That is
+    built after about ``8000 + n / 8`` scores, and takes up to 2 MB plus 40 bytes a calibration
+    score. It misses an edit of a few calibration scores through ``.data``. Batches above 500,000
+    scores use up to eight threads. Clone a result before you call ``resize_`` on it.
+
+    On CUDA, sums of weights may vary in the last digit unless torch's deterministic algorithms are
+    on. Without float64, as on MPS, WCS finishes on the CPU.
 
     Args:
         estimation: From :mod:`torchcad.scoring`; ``Empirical()`` by default.

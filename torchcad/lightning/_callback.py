@@ -57,6 +57,18 @@ _HANDED_OFF = {
 class ConformalCallback(Callback):
     """Calibrates the module after training, and selects anomalies after ``predict`` and ``test``.
 
+    The score runs under the trainer's precision and batch-transfer hooks, with ``trainer.training``
+    false. To load a file whose datamodule has such hooks, pass ``datamodule=`` to ``load``. The
+    callback logs ``conformal/calibration_size`` and ``conformal/n_selected``.
+
+    It scores a few extra samples to notice a changed score. During a run it does so when a number
+    or text of the module changes, at batches 2, 4, 8 and so on, and at each loader's ends. A change
+    that is undone in between goes unnoticed.
+
+    Several loaders give a list of results. So does a ``CombinedLoader``, without its repeated
+    batches, unless its batches are packed as the calibration's were. Two callbacks can coexist if
+    their settings differ. After ``ddp_spawn``, the detector has its own copy of the module.
+
     Args:
         calibration_data: Held-out normal data. By default ``calibration_dataloader()`` of the
             datamodule or the module.
