@@ -1,9 +1,8 @@
+# Zensical reads this file.
 site_name: torchcad
 site_description: Conformal anomaly detection in PyTorch
 use_directory_urls: false # so that the built site can be read from disk
 exclude_docs: scripts/
-not_in_nav: examples/
-hooks: [docs/scripts/examples.py]
 watch: [torchcad, examples]
 
 validation:
@@ -25,6 +24,7 @@ theme:
 
 markdown_extensions:
   - pymdownx.highlight
+  - pymdownx.snippets: { check_paths: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
@@ -92,6 +92,7 @@ nav:
           - deployment.md
           - scale.md
       - plots.md
+      - examples.md
       - extending.md
       - nonconform.md
   - Reference:

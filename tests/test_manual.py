@@ -53,3 +53,8 @@ def test_each_picture_can_be_drawn(name, tmp_path):
 )
 def test_each_thing_has_one_name(other_name):
     assert not [x.name for x in manual.PAGES if re.search(other_name, x.read_text(), re.IGNORECASE)]
+
+
+def test_every_example_is_shown():
+    shown = re.findall(r'--8<-- "(.*)"', (ROOT / "docs/examples.md").read_text())
+    assert {ROOT / name for name in shown} == set(ROOT.glob("examples/*.py"))

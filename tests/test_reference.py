@@ -1,23 +1,28 @@
 """The built reference shows every public name and argument, and nothing internal."""
 
 import re
+import shutil
 
 import griffe
 import pytest
 
 from .helpers import ROOT, run_python
 
-mkdocs_config = pytest.importorskip("mkdocs.config", reason="needs the docs extra")
+pytest.importorskip("zensical", reason="needs the docs extra")
+yaml = pytest.importorskip("yaml")
 
-PLUGIN = mkdocs_config.load_config(str(ROOT / "mkdocs.yml")).plugins["mkdocstrings"]
-HIDDEN = [x.removeprefix("!") for x in PLUGIN.config.handlers["python"]["options"]["filters"]]
+PLUGIN = yaml.safe_load((ROOT / "mkdocs.yml").read_text())["plugins"][-1]["mkdocstrings"]
+HIDDEN = [x.removeprefix("!") for x in PLUGIN["handlers"]["python"]["options"]["filters"]]
 
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("site")
-    run_python("-m", "mkdocs", "build", "--quiet", "--site-dir", folder)
-    return "".join(page.read_text() for page in folder.glob("reference/*.html"))
+    folder = tmp_path_factory.mktemp("project")
+    for name in ("docs", "examples", "torchcad"):
+        shutil.copytree(ROOT / name, folder / name)
+    shutil.copy(ROOT / "mkdocs.yml", folder)
+    run_python("-m", "zensical", "build", cwd=folder)
+    return "".join(page.read_text() for page in folder.glob("site/reference/*.html"))
 
 
 @pytest.fixture(scope="module")
