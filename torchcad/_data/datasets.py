@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
 from .batches import Batch, batch_length
+from .collation import check_not_transposed, collate_samples
 from .loaders import similar_loader
 from .samples import RowLimit, Rows
 from .schema import Schema
@@ -29,8 +30,8 @@ class DatasetRows(Rows):
         super().__init__(dataset, schema)
         self.dataset, self.loader = dataset, loader
         self.rows = range(len(dataset)) if rows is None else rows
-        self.collate = default_collate if loader is None else loader.collate_fn
-        self.has_fixed_shape = self.collate is default_collate
+        self.collate = collate_samples if loader is None else loader.collate_fn
+        self.has_fixed_shape = self.collate in (collate_samples, default_collate)
         self.length = len(self.rows)
 
     def take(self, index: Tensor) -> Batch:
@@ -39,7 +40,7 @@ class DatasetRows(Rows):
             return list(self.dataset[subset.indices])
         batch = self.collate(subset.__getitems__(list(range(len(subset)))))
         self._check_count(batch_length(batch), len(index))
-        return batch
+        return check_not_transposed(batch, self.loader)
 
     def subset(self, index: Tensor) -> Rows:
         return DatasetRows(self.dataset, self.schema, self.loader, self._subset(index).indices)
@@ -69,7 +70,7 @@ class DatasetRows(Rows):
         loader = similar_loader(self.loader, Subset(self.dataset, self.rows), shuffle=False)
         for start, batch in zip(count(0, loader.batch_size or 1), loader):
             self._check_count(batch_length(batch), min(loader.batch_size or 1, self.length - start))
-            yield batch
+            yield check_not_transposed(batch, self.loader)
 
     def _check_count(self, found: int | None, expected: int) -> None:
         if found not in (None, expected):

@@ -31,8 +31,11 @@ from .windows import WindowRows, Windows, windows
 
 
 def _is_structured(sample: object) -> bool:
-    is_pair = isinstance(sample, tuple) and bool(sample) and getattr(sample[0], "ndim", 0) > 0
-    return is_pair or isinstance(sample, Mapping)
+    if not (isinstance(sample, tuple) and sample):
+        return isinstance(sample, Mapping)
+    # A tuple of nothing but lists is a matrix.
+    is_labelled_list = isinstance(sample[0], list) and isinstance(sample[-1], Real | str)
+    return is_labelled_list or getattr(sample[0], "ndim", 0) > 0
 
 
 def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:

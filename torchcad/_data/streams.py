@@ -17,6 +17,7 @@ from torch.utils.data import (
 
 from .._base.warnings import warn
 from .batches import Batch, batch_length, concatenate, map_columns, own_copy, take_rows
+from .collation import check_not_transposed, collate_samples
 from .datasets import DatasetRows
 from .loaders import distinct_rows, drawn_rows, is_plain, reorders, row_sampler
 from .samples import RowLimit, Rows, Samples, sample_size
@@ -66,15 +67,16 @@ class StreamedSamples(Samples):
 
     def _read(self, limit: RowLimit) -> Iterator[Batch]:
         batches = self._collate(limit) if self.loader is None else self.loader
-        return islice(batches, self.every.start, None, self.every.step)
+        own = islice(batches, self.every.start, None, self.every.step)
+        return (check_not_transposed(batch, self.loader) for batch in own)
 
     def _collate(self, limit: RowLimit) -> Iterator[Batch]:
         samples = iter(self.iterable)
         if head := list(islice(samples, 1)):
-            size = min(limit(sample_size(default_collate(head))), _MAX_COLLATED_ROWS)
+            size = min(limit(sample_size(collate_samples(head))), _MAX_COLLATED_ROWS)
             samples = chain(head, samples)
             while group := list(islice(samples, size)):
-                yield default_collate(group)
+                yield collate_samples(group)
 
     def indexed(self, *, in_order: bool = False) -> Rows:
         if (rows := self._by_index(in_order)) is not None:
