@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base.containers import as_tensor
 from .._base.types import Record
 from .batches import Batch, find_input, input_key
+from .masks import MASK, has_padding
 
 # "text" is a flat sequence of strings, and "mixed" any rows that hold more than numbers.
 Untouched = Literal["tables", "text", "mixed", "sparse"]
@@ -77,6 +78,11 @@ class Schema:
         if (values := find_input(batch)) is None:
             return batch
         self.check_shape(values.shape[1:])
+        if self.packing == 0 and values is not batch and has_padding(batch):
+            raise ValueError(
+                f"x has an {MASK}, but the calibration samples were a plain tensor, so the model "
+                "would not get it. Calibrate on batches that have a mask too."
+            )
         return values if self.packing == 0 else self.packed(batch)
 
     def packed(self, batch: Batch, label: Tensor | None = None) -> Batch:

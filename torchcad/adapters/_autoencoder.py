@@ -17,6 +17,7 @@ from .._base.numerics import to_device, to_float64, widest_float
 from .._base.seeds import derive_seed, seeded
 from .._base.types import Record
 from .._data.batches import Batch, model_input, move_input
+from .._data.masks import sole_input
 from .._data.samples import Rows
 from .._kernels.moments import safe_scale
 from .._run.batching import RunOptions, is_out_of_memory, progress_bar
@@ -77,7 +78,7 @@ class AutoencoderScorer(TorchScorer):
         """On the device, and still unscaled."""
         device = self.device
         dtype = widest_float(device) if self.recipe.standardize else module_dtype(self.module)
-        return move_input(model_input(batch), device, dtype)
+        return move_input(sole_input(batch), device, dtype)
 
     def run_model(self, batch: Batch) -> Tensor:
         inputs = standardized(self.inputs_of(batch), self.local_scaling())

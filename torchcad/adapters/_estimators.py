@@ -20,7 +20,8 @@ from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU, to_device
 from .._base.types import Array, Polarity, Record
 from .._base.warnings import warn
-from .._data.batches import Batch, UntouchedRows, batch_length, model_input
+from .._data.batches import Batch, UntouchedRows, batch_length
+from .._data.masks import sole_input
 from .._data.samples import Rows
 from .._data.schema import Untouched
 from .._data.tables import table_of
@@ -130,7 +131,7 @@ class EstimatorScorer(ModelScorer):
     def _data(self, batch: Batch, columns: list[Hashable] | None) -> Any:
         if isinstance(batch, UntouchedRows):
             return batch.read()
-        array = to_array(model_input(batch), flat=self._needs_rows)
+        array = to_array(sole_input(batch), flat=self._needs_rows)
         if columns is None or array.shape[1:] != (len(columns),):
             return array
         # The model was fitted on names, and may pick its columns by them.

@@ -14,6 +14,7 @@ from .._base.numerics import CPU, to_device
 from .._base.seeds import seeded
 from .._base.types import Device, Record
 from .._data.batches import Batch, model_input
+from .._data.masks import MASK, masked_arguments, sole_input
 from .._data.samples import Rows
 from .._run.batching import RunOptions
 from .._run.modules import autocast_as, module_device
@@ -79,6 +80,9 @@ class NeighborsDetector(FeatureDetector):
         features: A trained network whose output is measured in place of the sample, or a pair
             ``(network, "layer.name")`` for the output of one layer. An output of shape
             ``(B, C, H, W)`` is averaged over its positions, and any other is flattened.
+            Of a batch with an ``attention_mask``, the network gets the input, the mask, and any
+            ``token_type_ids`` and ``position_ids`` by keyword. An output of shape ``(B, L, C)`` is
+            then averaged over the tokens that the mask keeps.
         max_samples: Keep at most this many training samples, chosen at random. Scoring takes time
             in proportion to their number.
         device: Where to fit and score.
@@ -192,16 +196,18 @@ class FeatureScorer(TorchScorer):
     def embed(self, batch: Batch) -> Tensor:
         """Shape ``(B, d)``, in float32 or float64."""
         if not self.has_network:
-            rows = model_input(batch)
+            rows = sole_input(batch)
             is_placed = self.pinned_device is not None or self.distance is not None
             return as_floats(to_device(rows, self.device) if is_placed else rows)
-        inputs, shared = model_input(self.to_model(batch)), self.shared
+        batch, shared = self.to_model(batch), self.shared
+        named = masked_arguments(batch)
+        inputs, mask = () if named else (model_input(batch),), named.get(MASK)
         if self.layer is None:
-            return as_floats(embedding_in(self.runnable(inputs)))
+            return as_floats(embedding_in(self.runnable(*inputs, **named), mask))
         if shared is not None:
-            return as_floats(SharedModule.embedding_of_layer(shared, self.layer, inputs))
-        with recording(self.module, [self.layer]) as found:
-            self.module(inputs)
+            return as_floats(SharedModule.embedding_of_layer(shared, self.layer, *inputs, **named))
+        with recording(self.module, [self.layer], mask) as found:
+            self.module(*inputs, **named)
         return as_floats(found_layer(found, self.layer))
 
     def run_model(self, batch: Batch) -> Tensor:

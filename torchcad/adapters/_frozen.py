@@ -11,9 +11,10 @@ from .._base.module import ExactModule
 from .._base.numerics import is_traced, to_device
 from .._base.types import Record
 from .._data.batches import Batch
+from .._data.masks import MASK, masked_arguments, sole_input
 from .._data.schema import Schema
 from .._run.modules import module_device, to_module, trainable_copy
-from ._outputs import as_floats, embedding_in, in_dtype_of, score_in
+from ._outputs import as_floats, embedding_in, embedding_tensor, in_dtype_of, score_in
 from ._sharing import found_layer, recording
 from ._stacking import standardized
 
@@ -97,23 +98,31 @@ class FeatureModule(nn.Module):
 
     def _record_if_traced(self, module: nn.Module, inputs: object, output: object) -> None:
         if is_traced():
-            self._traced.append(embedding_in(output).clone())
+            self._traced.append(embedding_tensor(output).clone())
 
-    def forward(self, batch: Tensor, schema: Schema) -> Tensor:
+    def forward(self, batch: Batch, schema: Schema) -> Tensor:
+        named = {} if self.network is None else masked_arguments(batch)
+        rows = next(iter(named.values())) if named else batch
+        rows = rows if isinstance(rows, Tensor) else sole_input(rows)
         if self.network is not None:
-            with _autocast(batch.device, self.autocast):
-                batch = self._embed(self.network, in_dtype_of(self.network, batch).clone())
-        scores: Tensor = self.distance(as_floats(batch))
+            with _autocast(rows.device, self.autocast):
+                rows = in_dtype_of(self.network, rows).clone()
+                if named:
+                    rows = self._embed(self.network, **named | {next(iter(named)): rows})
+                else:
+                    rows = self._embed(self.network, rows)
+        scores: Tensor = self.distance(as_floats(rows))
         return scores
 
-    def _embed(self, network: nn.Module, inputs: Tensor) -> Tensor:
+    def _embed(self, network: nn.Module, /, *inputs: Tensor, **named: Tensor) -> Tensor:
+        mask = named.get(MASK)
         if self.layer is None:
-            return embedding_in(network(inputs))
+            return embedding_in(network(*inputs, **named), mask)
         if is_traced():
-            network(inputs)
-            embedding = self._traced[-1]
+            network(*inputs, **named)
+            output = self._traced[-1]
             self._traced.clear()
-            return embedding
-        with recording(network, [self.layer]) as found:
-            network(inputs)
+            return embedding_in(output, mask)
+        with recording(network, [self.layer], mask) as found:
+            network(*inputs, **named)
         return found_layer(found, self.layer)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._base.checks import check_choice, check_integer, check_real_tensor
 from .._base.containers import as_tensor
 from .._base.numerics import comparable, widest_float
-from .._data.batches import model_input
+from .._data.masks import sole_input
 from .._run.modules import module_dtype, reads_tokens
 
 ErrorFunction: TypeAlias = Literal["mse", "mae"] | Callable[[Tensor, Tensor], Tensor]
@@ -40,9 +40,19 @@ def _main_output(output: object, names: tuple[str, ...]) -> Tensor:
     return found
 
 
-def embedding_in(output: object) -> Tensor:
-    """A module's output as flat rows. Feature maps are averaged over their positions."""
-    values = _main_output(output, _EMBEDDING_FIELDS)
+def embedding_tensor(output: object) -> Tensor:
+    return _main_output(output, _EMBEDDING_FIELDS)
+
+
+def embedding_in(output: object, mask: object = None) -> Tensor:
+    """A module's output as flat rows.
+
+    Feature maps are averaged over their positions, and tokens over those that ``mask`` keeps.
+    """
+    values = embedding_tensor(output)
+    if isinstance(mask, Tensor) and values.dim() == 3 and values.shape[:2] == mask.shape:
+        is_kept = mask.bool().unsqueeze(2)
+        return comparable(values).where(is_kept, 0).sum(1) / is_kept.sum(1).clamp(min=1)
     if values.dim() > 3:
         return values.flatten(2).mean(2)
     return values.flatten(1) if values.dim() > 1 else values.unsqueeze(1)
@@ -156,7 +166,7 @@ class ReconstructionError(nn.Module):
 
     def forward(self, batch: object) -> Tensor:
         """The error of each sample in ``batch``, or its map of errors."""
-        inputs = batch if isinstance(batch, Tensor) else model_input(batch)
+        inputs = batch if isinstance(batch, Tensor) else sole_input(batch)
         return reconstruction_error(self.module, inputs, self.error, self.map_dims)
 
 
@@ -188,12 +198,12 @@ def in_dtype_of(module: nn.Module, inputs: Tensor) -> Tensor:
 
 
 def own_output(module: nn.Module, batch: object) -> Tensor:
-    return _main_output(module(model_input(batch)), _SCORE_FIELDS)
+    return _main_output(module(sole_input(batch)), _SCORE_FIELDS)
 
 
 def score_or_reconstruction(module: nn.Module, batch: object) -> Tensor:
     """The rule for a bare module: its output's shape says which of the two it is."""
-    inputs = model_input(batch)
+    inputs = sole_input(batch)
     output = module(inputs.clone())
     if not isinstance(output, Tensor) and (scores := _field(output, _SCORE_FIELDS)) is not None:
         return scores

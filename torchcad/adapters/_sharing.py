@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_map_only
 
+from .._data.masks import MASK
 from ._outputs import embedding_in
 
 
@@ -36,15 +37,16 @@ class SharedModule:
             return self._shared_module(*args, **kwargs)
         return _copied(self._shared_call(args, kwargs).output)
 
-    def embedding_of_layer(self, layer: str, inputs: Tensor) -> Tensor:
-        return found_layer(self._shared_call((inputs,), {}).layers, layer)
+    def embedding_of_layer(self, layer: str, /, *args: object, **kwargs: object) -> Tensor:
+        return found_layer(self._shared_call(args, kwargs).layers, layer)
 
     def _shared_call(self, args: tuple[object, ...], kwargs: dict[str, object]) -> _Call:
+        given = (args, sorted(kwargs.items()))  # the order of keywords makes no other call
         for call in self._shared_calls:
-            if _are_equal(call.arguments, (args, kwargs)):
+            if _are_equal(call.arguments, given):
                 return call
-        arguments = _copied((args, kwargs))  # the module may work in place
-        with recording(self._shared_module, self._shared_layers) as layers:
+        arguments = _copied(given)  # the module may work in place
+        with recording(self._shared_module, self._shared_layers, kwargs.get(MASK)) as layers:
             output = self._shared_module(*args, **kwargs)
         self._shared_calls.append(call := _Call(arguments, output, layers))
         return call
@@ -93,19 +95,21 @@ def _is_equal(first: object, second: object) -> bool:
 
 
 @contextmanager
-def recording(module: nn.Module, layers: Collection[str]) -> Iterator[dict[str, Tensor]]:
+def recording(
+    module: nn.Module, layers: Collection[str], mask: object = None
+) -> Iterator[dict[str, Tensor]]:
     """The embeddings that ``layers`` give in this thread, by name."""
     found: dict[str, Tensor] = {}
     with ExitStack() as hooks:
         for name in layers:
-            hook = partial(_record, found, name, threading.get_ident())
+            hook = partial(_record, found, name, threading.get_ident(), mask)
             hooks.enter_context(module.get_submodule(name).register_forward_hook(hook))
         yield found
 
 
-def _record(found: dict[str, Tensor], name: str, thread: int, *call: object) -> None:
+def _record(found: dict[str, Tensor], name: str, thread: int, mask: object, *call: object) -> None:
     if threading.get_ident() == thread:
-        found[name] = embedding_in(call[-1]).clone()  # the next layer may work in place
+        found[name] = embedding_in(call[-1], mask).clone()  # the next layer may work in place
 
 
 def found_layer(found: dict[str, Tensor], name: str) -> Tensor:

@@ -17,7 +17,8 @@ from .._base.seeds import SeedSequence, seeded
 from .._base.types import FilePath, Method, Record, rowwise
 from .._data.arrays import ArrayRows
 from .._data.bad_cells import naming_bad_cells
-from .._data.batches import BatchFunction, model_input
+from .._data.batches import BatchFunction
+from .._data.masks import sole_input
 from .._data.reading import read_calibration_samples, read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema, SchemaLearner
@@ -180,7 +181,7 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
 
 
 def load_rows(samples: Samples, seeds: SeedSequence, observers: Sequence[Observer] = ()) -> Tensor:
-    reader, seed = FunctionScorer(model_input, CPU), seeds.optional_seed("loading")
+    reader, seed = FunctionScorer(sole_input, CPU), seeds.optional_seed("loading")
     with naming_bad_cells(samples):
         return check_rows(score_all(reader, samples, observers=observers, seed=seed))
 

@@ -13,7 +13,7 @@ from .._base.seeds import SeedSequence, derive_seed
 from .._base.settings import snapshot
 from .._base.types import Device
 from .._data.bad_cells import naming_bad_cells
-from .._data.batches import model_input
+from .._data.masks import sole_input
 from .._data.reading import read_calibration_samples, read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema
@@ -226,7 +226,7 @@ def _one_pass(
     keeps_rows: bool,
 ) -> tuple[dict[str, Tensor], Tensor]:
     """Each model's scores, and the samples themselves if ``keeps_rows``."""
-    together, kept = SideBySide(scorers), Collector(model_input, samples.length)
+    together, kept = SideBySide(scorers), Collector(sole_input, samples.length)
     observers = [*observers, kept] if keeps_rows else observers
     seed = seed if together.may_draw or samples.runs_user_code else None
     scores = score_all(together, samples, options, observers, seed)

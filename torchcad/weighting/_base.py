@@ -19,7 +19,8 @@ from .._base.seeds import SeedSequence, derive_seed, seeded
 from .._base.settings import Settings
 from .._base.types import Numbers
 from .._base.warnings import warn
-from .._data.batches import BatchFunction, model_input
+from .._data.batches import BatchFunction
+from .._data.masks import sole_input
 from .._data.reading import read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema, SchemaLearner
@@ -170,7 +171,7 @@ def _calling(function: Callable[[Tensor], Numbers] | None, name: str) -> Iterato
     module = function if isinstance(function, nn.Module) else nn.Identity()
 
     def call(batch: object) -> Tensor:
-        inputs = model_input(batch)
+        inputs = sole_input(batch)
         if function is None:
             return inputs
         values = as_tensor(
