@@ -31,6 +31,12 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where tensor tests run, such as cuda")
+    parser.addoption("--device-only", action="store_true", help="only tests that take the device")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--device-only"):
+        items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
 
 
 @pytest.fixture(scope="session")
