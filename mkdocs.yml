@@ -68,6 +68,7 @@ nav:
       - Models and data:
           - inputs.md
           - torch.md
+          - models.md
           - sklearn-pyod.md
           - lightning.md
           - images.md

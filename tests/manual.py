@@ -21,6 +21,7 @@ SNIPPET = re.compile(
     r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE
 )
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NEEDS_OTHER_LIBRARIES = ROOT / "docs/models.md"  # tests/libraries runs it
 
 
 def run(page, script=None):

@@ -19,6 +19,7 @@ from torchcad import *; print(*sys.modules)"""
     assert not {"sklearn", "scipy", "pandas", "joblib", "narwhals"} & layer
     assert "sklearn" in everything
     assert not {"pyod", "lightning", "pytorch_lightning", "matplotlib", "anomalib"} & everything
+    assert not {"accelerate", "datasets", "timm", "torch_geometric", "transformers"} & everything
 
 
 def test_nothing_says_to_install_by_name():

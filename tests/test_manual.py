@@ -9,6 +9,7 @@ from . import manual
 from .helpers import ROOT
 
 WITH_CODE = [page for page in manual.PAGES if manual.SNIPPET.search(page.read_text())]
+WITH_CODE.remove(manual.NEEDS_OTHER_LIBRARIES)
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)

@@ -44,9 +44,7 @@ def test_padding_does_not_reach_the_embedding(layer, is_labelled_pair):
     features = (encoder, layer) if layer else encoder
     model = tc.NeighborsDetector(standardize=False, features=features).fit(x)
     detector = tc.ConformalDetector(model).calibrate(padded(40, 7))
-    batch = (
-        DataLoader([(test, test["labels"])], None) if is_labelled_pair else test
-    )
+    batch = DataLoader([(test, test["labels"])], None) if is_labelled_pair else test
     np.testing.assert_allclose(detector.score_samples(batch), expected, rtol=1e-4)
     torch.testing.assert_close(
         detector.as_module()(test), detector.compute_p_values(test), check_dtype=False
