@@ -20,6 +20,7 @@ def test_it_has_the_versions_the_tests_and_the_timings():
     done = report("cpu")
     assert done.returncode == 0, done.stdout + done.stderr
     assert f"torch {torch.__version__}" in done.stdout and "Device: cpu (" in done.stdout
+    assert re.search(r"passed, \d+ deselected", done.stdout)  # those that take no device
     assert re.search(r"\n\d+ passed.*\| `bh`, normal \| [\d.]+ (µs|ms)", done.stdout, re.DOTALL)
 
 
