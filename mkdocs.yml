@@ -79,6 +79,7 @@ nav:
       - Models:
           - torch.md
           - embeddings.md
+          - models.md
           - sklearn-pyod.md
           - lightning.md
       - Data:

@@ -31,6 +31,14 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where tensor tests run, such as cuda")
+    parser.addoption("--device-only", action="store_true", help="only tests that take the device")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--device-only"):
+        others = [item for item in items if "device" not in item.fixturenames]
+        config.hook.pytest_deselected(items=others)
+        items[:] = [item for item in items if "device" in item.fixturenames]
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
 from .._base.numerics import CPU
 from .batches import Batch, batch_length, concatenate
+from .collation import check_not_transposed, collate_samples
 from .loaders import batch_size_of, loader_of_batches, training_loader
 from .samples import RowLimit, Rows, numbers_in
 from .schema import Schema
@@ -32,8 +33,8 @@ class DatasetRows(Rows):
         super().__init__(dataset, schema)
         self.dataset, self.loader = dataset, loader
         self.rows = range(len(dataset)) if rows is None else rows
-        self.collate = default_collate if loader is None else loader.collate_fn
-        self.has_fixed_shape = self.collate is default_collate
+        self.collate = collate_samples if loader is None else loader.collate_fn
+        self.has_fixed_shape = self.collate in (collate_samples, default_collate)
         self.length = len(self.rows)
         self.has_workers = loader is not None and loader.num_workers > 0
 
@@ -43,7 +44,7 @@ class DatasetRows(Rows):
             return list(self.dataset[subset.indices])
         batch = self.collate(subset.__getitems__(list(range(len(subset)))))
         self._check_count(batch_length(batch), len(index))
-        return batch
+        return check_not_transposed(batch, self.loader)
 
     def take_each(self, indices: Iterable[Tensor], seed: int = 0) -> Iterator[Batch]:
         if self.loader is None or not (self.has_workers or self.loader.pin_memory):
@@ -93,7 +94,7 @@ class DatasetRows(Rows):
         wanted, again = tee(map(list, parts))
         for rows, batch in zip(again, loader_of_batches(loader, wanted, seed), strict=True):
             self._check_count(batch_length(batch), len(rows))
-            yield batch
+            yield check_not_transposed(batch, loader)
 
     def _check_count(self, found: int | None, expected: int) -> None:
         if found not in (None, expected):
