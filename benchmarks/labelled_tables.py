@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shuttle
-from river.datasets import ImageSegments
+from river.datasets import ImageSegments, Phishing
 from sklearn.datasets import load_digits
 from sklearn.ensemble import IsolationForest
 from sklearn.mixture import GaussianMixture
@@ -22,8 +22,19 @@ KEEL = {
     "phonemes": ("phoneme", "balanced", "1"),
     "spam": ("spambase", "balanced", "1"),
     "page blocks": ("page-blocks0", "imbalanced", "positive"),
+    "letters": ("letter", "balanced", "A"),
+    "optical digits": ("optdigits", "balanced", "0"),
+    "satellite": ("satimage", "balanced", "4"),
+    "vowels": ("vowel0", "imbalanced", "positive"),
+    "yeast": ("yeast3", "imbalanced", "positive"),
+    "red wine": ("winequality-red-4", "imbalanced", "positive"),
+    "vehicles": ("vehicle0", "imbalanced", "positive"),
+    "contraception": ("contraceptive", "balanced", "2"),
+    "diabetes": ("pima", "balanced", "tested_positive"),
+    "breast cancer": ("wisconsin", "balanced", "4"),
 }
-NAMES = ("Gaussian", "Shuttle", "digits", "segments")
+BUNDLED = ("Shuttle", "digits", "segments", "phishing")  # with river and scikit-learn
+REAL = (*BUNDLED, *KEEL)
 MODELS = {
     "Isolation Forest": lambda: IsolationForest(n_estimators=50, random_state=0),
     "Gaussian fit": lambda: make_pipeline(
@@ -50,6 +61,29 @@ def from_keel(file, folder, anomalous):
     return cells.iloc[:, :-1].to_numpy(float), is_anomaly.to_numpy()
 
 
+def from_river(dataset, anomalous):
+    pairs = list(dataset)
+    rows = np.array([list(features.values()) for features, _ in pairs], dtype=float)
+    return rows, np.array([label == anomalous for _, label in pairs])
+
+
+@cache
+def labelled(name):
+    """A real table's normal rows and its anomalies, as they ship."""
+    if name == "Shuttle":
+        return shuttle.load()
+    if name == "digits":
+        rows, labels = load_digits(return_X_y=True)
+        is_anomaly = labels == 7
+    elif name == "segments":
+        rows, is_anomaly = from_river(ImageSegments(), "path")
+    elif name == "phishing":
+        rows, is_anomaly = from_river(Phishing(), True)
+    else:
+        rows, is_anomaly = from_keel(*KEEL[name])
+    return rows[~is_anomaly], rows[is_anomaly]
+
+
 @cache
 def load(name):
     """A table's own anomalies are its weak or its strong ones. The others are noisy normal rows."""
@@ -62,18 +96,8 @@ def load(name):
     if name == "Gaussian":
         normal, weak, strong = np.split(rng.normal(size=(24_000, 8)), [20_000, 22_000])
         return Table(normal, weak + 0.8, strong + 3)
+    normal, anomalies = labelled(name)
+    normal = rng.permutation(normal)[:20_000]
     if name == "Shuttle":
-        normal, anomalies = shuttle.load()
-        normal = rng.permutation(normal)[:20_000]
         return Table(normal, (rng.choice(normal, 2000) * 2 + anomalies[:2000]) / 3, anomalies)
-    if name == "digits":
-        rows, labels = load_digits(return_X_y=True)
-        is_anomaly = labels == 7
-    elif name in KEEL:
-        rows, is_anomaly = from_keel(*KEEL[name])
-    else:
-        pairs = list(ImageSegments())
-        rows = np.array([list(features.values()) for features, _ in pairs], dtype=float)
-        is_anomaly = np.array([label == "path" for _, label in pairs])
-    normal = rng.permutation(rows[~is_anomaly])
-    return Table(normal, rows[is_anomaly], noisy(normal, 4))
+    return Table(normal, anomalies, noisy(normal, 4))

@@ -4,7 +4,7 @@ import os
 import re
 import socket
 
-import pytest
+import pandas
 
 from .helpers import LOOPBACK, needs_river, run_python
 
@@ -18,9 +18,17 @@ def test_quickstart():
     assert figures(output, "Power")[0] > 0.8 and figures(output, "proportion")[0] < 0.3
 
 
-@pytest.mark.parametrize("name", ["training_loop", "lightning_callback"])
-def test_a_second_process_agrees(name):
-    output = run_python(f"examples/{name}.py")
+def test_training_loop():
+    output = run_python("examples/training_loop.py")
+    counts = {name: int(x) for name, x in re.findall(r"(.+): (\d+) on its own", output)}
+    assert figures(output, "Power")[0] > 0.8 and figures(output, "False share")[0] < 0.2
+    # The choice matters: some candidates find little.
+    assert len(counts) == 9 and min(counts.values()) < figures(output, "Selected")[0] / 2
+    assert counts[re.search("Chosen: (.+)", output)[1]] == max(counts.values())
+
+
+def test_a_second_process_agrees():
+    output = run_python("examples/lightning_callback.py")
     assert figures(output, "Power")[-1] > 0.8 and "got the same p-values" in output
 
 
@@ -53,6 +61,14 @@ def test_quick_reproduction_of_the_paper():
     assert len(tables) == 5
     rows = re.findall(r"\| ([\d.]+) ± [\d.]+ \| ([\d.]+) ±", tables["split"])
     assert len(rows) == 2 and all(float(fdp) < 0.3 and float(power) > 0.8 for fdp, power in rows)
+
+
+@needs_river
+def test_quick_first_call(tmp_path):
+    output = run_python("benchmarks/first_call.py", "--quick", "--out", tmp_path / "results.csv")
+    results = pandas.read_csv(tmp_path / "results.csv").query("share == 0.1").set_index("method")
+    assert results.power["BestOf"] > 0.8 and results.fdr["BestOf"] < 0.2
+    assert f"| BestOf | {results.power['BestOf']:.3f} ±" in output
 
 
 def test_quick_speed_grid(tmp_path):

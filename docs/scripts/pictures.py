@@ -11,6 +11,7 @@ import tempfile
 import pandas
 import torch
 from matplotlib import pyplot
+from matplotlib.ticker import PercentFormatter
 from sklearn.mixture import GaussianMixture
 
 from tests.helpers import ROOT
@@ -83,6 +84,33 @@ def anomaly_maps():
 @drawing
 def diagnosis():
     return plots.plot_diagnosis(variables(DOCS / "nothing-selected.md").diagnosis).figure
+
+
+@drawing
+def first_call():
+    """From the results that ``benchmarks/first_call.py`` last wrote."""
+    results = pandas.read_csv(DOCS / "benchmarks/first_call.csv")
+    power = results.pivot(index="table", columns=["share", "method"], values="power")
+    power = power.sort_values([(0.1, "BestOf"), (0.1, "best candidate")])
+    marks = {
+        "best candidate": ("best candidate, by the labels", "|", "black", 160),
+        "BestOf with 10 known": ("with ten known anomalies", "D", "tab:blue", 20),
+        "autoencoder": ("small autoencoder", "o", "tab:orange", 25),
+        "nonconform": ("nonconform's Isolation Forest", "x", "tab:red", 30),
+    }
+    figure, axes = pyplot.subplots(1, 2, figsize=(11, 6), sharey=True, layout="constrained")
+    for ax, share in zip(axes, (0.1, 0.02), strict=True):
+        own = power[share]
+        handles = [ax.barh(own.index, own["BestOf"], color="lightsteelblue", label="BestOf()")]
+        for method, (label, marker, color, size) in marks.items():
+            handles.append(
+                ax.scatter(own[method], own.index, size, color, marker=marker, label=label)
+            )
+        ax.set(title=f"{share:.0%} anomalies", xlim=(-0.02, 1.02), ylim=(-0.7, len(own) - 0.3))
+        ax.set_xlabel("Share of the anomalies found, at alpha = 0.1")
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False)
+    return figure
 
 
 def grid(path):
