@@ -1,19 +1,14 @@
 """From an empty selection to a good one, on NASA's Statlog (Shuttle) data as river ships it.
 
-The "normal" history holds 2% anomalies that nobody noticed. The diagnosis points to them, and
-inspecting a few dozen rows restores the power. Needs pandas and river.
+The "normal" history holds 2% anomalies that nobody noticed. Needs pandas and river.
 """
-
-import warnings
 
 import pandas as pd
 from river.datasets import Shuttle
 from sklearn.ensemble import IsolationForest
 
-from torchcad import ConformalDetector, ConformalWarning, Split
-from torchcad.metrics import false_discovery_rate, statistical_power
+from torchcad import ConformalDetector, Split
 
-warnings.filterwarnings("ignore", "Nothing was selected", ConformalWarning)
 table = pd.DataFrame([row | {"label": label} for row, label in Shuttle()])
 table = table.sample(frac=1, random_state=0)
 is_anomaly = table.pop("label") == 1
@@ -22,15 +17,6 @@ history = pd.concat([normal[:4900], anomalies[:100]])
 batch = pd.concat([normal[4900:5850], anomalies[100:150]])
 
 detector = ConformalDetector(IsolationForest(), Split(2000), seed=0).fit(history)
-
-
-def report():
-    selected, truth = detector.select(batch, alpha=0.1), is_anomaly[batch.index]
-    power, false_share = statistical_power(truth, selected), false_discovery_rate(truth, selected)
-    print(f"Selected: {selected.sum()}  Power: {power:.2f}  False share: {false_share:.2f}\n")
-
-
-report()
 diagnosis = detector.diagnose(batch, alpha=0.1)
 print(diagnosis, end="\n\n")
 
@@ -41,5 +27,5 @@ for finding in diagnosis.findings:
         detector.drop_calibration_rows(confirmed)
         print(f"Inspected {len(suspects)} rows, and dropped {len(confirmed)} anomalies.")
 
-report()
-print(detector.diagnose(batch, alpha=0.1))
+selected = detector.select(batch, alpha=0.1)
+print(f"Selected: {selected.sum()}  Anomalies: {is_anomaly[batch.index][selected].sum()} of 50")

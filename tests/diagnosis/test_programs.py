@@ -7,6 +7,6 @@ from ..test_programs import figures
 @needs_river
 def test_the_example():
     output = run_python("examples/nothing_selected.py")
-    before, after = figures(output, "Power")
-    assert "(contamination)" in output and before < 0.1 and after > 0.8
-    assert figures(output, "False share")[1] < 0.2
+    assert output.startswith("0 of 1,000 rows selected") and "(contamination)" in output
+    (selected,), (anomalies,) = figures(output, "Selected"), figures(output, "Anomalies")
+    assert anomalies > 40 and anomalies > 0.8 * selected
