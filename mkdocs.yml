@@ -114,6 +114,9 @@ nav:
       - architecture.md
   - Benchmarks:
       - benchmarks.md
+      - benchmarks/first-call.md
+      - benchmarks/speed.md
+      - benchmarks/paper.md
       - benchmarks/diagnosis.md
       - benchmarks/shift.md
       - benchmarks/series.md

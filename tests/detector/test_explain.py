@@ -75,6 +75,15 @@ def test_text_takes_its_commonest_value(container, rng):
     assert found.argmax(1).tolist() == [0, 1] and found[1, 0] == 0
 
 
+def test_one_sample_keeps_its_form(rng):
+    x = pd.DataFrame(rng.normal(size=(200, 2)), columns=["a", "b"])
+    detector = tc.ConformalDetector(Distance()).fit(x)
+    expected, row = detector.explain(x[:1]).iloc[0], x[["b", "a"]].iloc[0]
+    pd.testing.assert_series_equal(detector.explain(row), expected[["b", "a"]])
+    assert detector.explain(row.to_dict()) == expected.to_dict()
+    assert detector.explain(x.to_numpy()[0]).tolist() == expected.tolist()
+
+
 def test_what_cannot_be_explained_is_refused():
     images = torch.randn(200, 3, 3)
     with pytest.raises(ValueError, match=r"autoencoder.*shape \(3, 3\)"):

@@ -57,6 +57,8 @@ PLANTED = {
     "resolution, few anomalies": lambda r: (sample(r, 100), sample(r, 1000, 0.06)),
     "resolution, huge batch": lambda r: (sample(r, 1000), sample(r, 20_000, 0.006)),
     "contamination": lambda r: (sample(r, 2000, 0.02), sample(r, 1000, 0.05)),
+    "contamination, small": lambda r: (sample(r, 500, 0.02), sample(r, 500, 0.05)),
+    "contamination, short batch": lambda r: (sample(r, 2000, 0.02), sample(r, 500, 0.05)),
     "contamination, large": lambda r: (sample(r, 100_000, 0.01, 5), sample(r, 20_000, 0.05, 5)),
     "shift, up": lambda r: (sample(r, 1000), sample(r, 1000, 0.05) + 0.6),
     "shift, down": lambda r: (sample(r, 1000), sample(r, 1000, 0.05) - 0.6),
@@ -156,6 +158,11 @@ def test_an_empty_selection_always_gets_a_reason_and_a_next_step(rng):
     diagnosis = diagnose(sample(rng, 1000), sample(rng, 1000).clip(max=2.5))
     assert diagnosis.kinds == () and "no more high scores than chance" in diagnosis.summary
     assert "at least 10 rows" in diagnosis.summary and "select_best" in diagnosis.summary
+
+
+def test_the_size_that_is_named_stays_finite_at_the_boundary(rng):
+    scores = rng.permutation(np.r_[np.full(10, 1995.5), np.linspace(0, 1900, 490)])
+    assert all(x.rows < 10**5 for x in diagnose(np.arange(2000.0), scores).findings if x.rows)
 
 
 def test_the_counts_in_a_finding_are_true(rng):

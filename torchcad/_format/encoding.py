@@ -167,14 +167,14 @@ class Decoder:
     def _unpickled(self, value: Record) -> object:
         if not self._trust:
             raise ValueError(
-                f"the file holds a {value['of']} as a pickle, and unpickling can run any code. "
+                f"the file holds its {value['of']} as a pickle, and unpickling can run any code. "
                 "Pass trust=True if you trust where the file came from."
             )
         try:
             own = pickle.loads(value["pickle"].numpy().tobytes())
         except (AttributeError, ImportError) as error:
             raise type(error)(
-                f"the file holds a {value['of']} as a pickle, whose classes and functions must be "
+                f"the file holds its {value['of']} as a pickle, whose classes and functions must be "
                 f"defined or importable as they were when it was saved: {error}"
             ) from error
         for name, entry in value.get("attributes", {}).items():

@@ -142,7 +142,8 @@ class AutoencoderDetector(ModuleDetector):
 class ForecastDetector(AutoencoderDetector):
     """Scores a window by the error of predicting its last steps from its earlier ones.
 
-    It trains as :class:`AutoencoderDetector` does, and takes the same keywords.
+    It trains as :class:`AutoencoderDetector` does, with the same keywords: ``error``,
+    ``standardize``, ``epochs``, ``lr``, ``batch_size``, ``device`` and ``vectorize``.
 
     Args:
         module: Maps ``(B, length - horizon, ...)`` to ``(B, horizon, ...)``, or to the same values

@@ -13,7 +13,7 @@ from ._fit import Fit
 _FEWEST_REPEATS = 10  # fewer may be ties by chance
 
 
-def joined(old: Fit, new: Fit) -> Fit:
+def joined(old: Fit, new: Fit, *, warns: bool = True) -> Fit:
     """The fit that calibrating on the samples of both at once gives."""
     labels, more_labels = (group_labels(fit.layer.calibration) for fit in (old, new))
     check_both_or_neither(labels is not None, more_labels is not None, "groups")
@@ -28,7 +28,8 @@ def joined(old: Fit, new: Fit) -> Fit:
                 f"{again[0]!r}. A subject counts once, so append only new ones."
             )
         rows = old.rows.followed_by(new.rows, by_subject=old.by_subject)
-    _warn_if_repeated(before, added)
+    if warns:
+        _warn_if_repeated(before, added)
     scorer = old.scorer.members[0]
     return Fit.from_scores(
         old.setup,

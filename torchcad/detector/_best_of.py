@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import torch
 from sklearn.base import BaseEstimator
@@ -29,6 +29,7 @@ from ._adadetect import AdaDetect, adadetect_record, schema_of, with_rows
 from ._appending import joined
 from ._candidates import Fitted, as_detector, calibrate_candidates, fit_candidates, score_candidates
 from ._defaults import default_candidates, numeric_schema, supervised_candidates
+from ._detector import ConformalDetector
 from ._records import PARTS, encode_record, record_of, warn_of_overrides
 from ._result import BestOfResult, chooses, presented
 from ._review import Review, review
@@ -124,6 +125,14 @@ class BestOf(BaseEstimator):  # type: ignore[misc]
             raise KeyError(f"there is no candidate {name!r}, only {list(candidates)}")
         return copy.copy(candidates[name])  # so that calibrating it leaves the shared split alone
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            message = f"'BestOf' object has no attribute {name!r}"
+            if not name.startswith("_") and hasattr(ConformalDetector, name):
+                message += f". That needs one model: take a candidate out, as in best[result.chosen].{name}"
+            raise AttributeError(message)
+
     def fit(self, x: object, anomalies: object = None) -> Self:
         """Train all candidates on one part of the normal data, and calibrate on the rest.
 
@@ -163,7 +172,11 @@ class BestOf(BaseEstimator):  # type: ignore[misc]
             candidates, x, self.device, SeedSequence(self.seed), options, are_fitted=is_kept
         )
         if append and before is not None:
-            fitted = {x: _appended(before.candidates[x], own, options) for x, own in fitted.items()}
+            first = next((x for x in fitted.values() if isinstance(x, ConformalDetector)), None)
+            fitted = {
+                name: _appended(before.candidates[name], own, options, warns=own is first)
+                for name, own in fitted.items()
+            }
         seeds = SeedSequence(self.seed, None if before is None else before.seeds.used)
         self._state = Contest(fitted, seeds, before is not None and before.owns_models)
         return self
@@ -221,14 +234,15 @@ class BestOf(BaseEstimator):  # type: ignore[misc]
         return cast("BestOfResult[object]", presented(result, samples.present))
 
 
-def _appended(old: Fitted, new: Fitted, options: RunOptions) -> Fitted:
+def _appended(old: Fitted, new: Fitted, options: RunOptions, *, warns: bool) -> Fitted:
     if isinstance(old, AdaDetect):
         rows = to_device(cast(AdaDetect, new).calibration_, old.calibration_.device)
         rows = torch.cat([old.calibration_, rows])
         return with_rows(old, old.reference_, rows, schema_of(old), old.seed)
     state = old.state_
     state.guard.check()
-    return as_detector(FittedState(joined(state.fit, new.state_.fit), state.seeds), options)
+    fit = joined(state.fit, new.state_.fit, warns=warns)
+    return as_detector(FittedState(fit, state.seeds), options)
 
 
 def choose(

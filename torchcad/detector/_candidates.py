@@ -1,6 +1,7 @@
 """Fitting, calibrating and scoring several candidates on the same samples."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -91,7 +92,8 @@ def _reading_alike(
                 names.append(name)
                 break
         else:
-            with naming_candidate(name):
+            # The first reading fails for a fault of x, and a later one for that of its candidate.
+            with naming_candidate(name) if groups else nullcontext():
                 groups.append(([name], read(x, schema, in_order=in_order)))
     return groups
 

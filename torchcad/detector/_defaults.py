@@ -11,7 +11,7 @@ from .._base.numerics import CPU
 from .._base.types import Array
 from .._data.bad_cells import naming_bad_cells
 from .._data.batches import model_input
-from .._data.reading import read_samples
+from .._data.reading import is_one_sample, read_one_sample, read_samples
 from .._data.schema import Schema
 from .._run.scoring import FunctionScorer, score_all
 from ..adapters import MahalanobisDetector, NeighborsDetector
@@ -72,8 +72,11 @@ def numeric_schema(x: object) -> Schema:
 
 
 def supervised_candidates(anomalies: object, schema: Schema) -> dict[str, object]:
-    with errors_prefixed("anomalies must be samples in the form of x"):
-        samples = read_samples(anomalies, schema, in_order=False)
+    with errors_prefixed("anomalies must be samples in the form of x, not labels"):
+        if is_one_sample(anomalies, schema):
+            samples = read_one_sample(anomalies, schema)
+        else:
+            samples = read_samples(anomalies, schema, in_order=False)
         with naming_bad_cells(samples):
             known = score_all(FunctionScorer(model_input, CPU), samples)
             if (is_bad := ~known.isfinite()).any():

@@ -28,7 +28,7 @@ from ._building import calibrate_more, calibrate_trained, train_and_calibrate
 from ._cleaning import highest_rows, without_rows
 from ._diagnosing import diagnose
 from ._events import detect_events
-from ._explaining import explain
+from ._explaining import explain, explain_one
 from ._flagging import check_can_flag, flags
 from ._module import DetectorModule
 from ._records import save_state, warn_of_overrides
@@ -367,8 +367,11 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         For an autoencoder these are the terms of the error that was scored, and they add up to the
         score. For other models on flat rows, each is how far the score falls when that column
         takes its median in the calibration, or its commonest value if it holds text. That takes
-        one pass of the model for each column. It is advice, and has no guarantee.
+        one pass of the model for each column. It is advice, and has no guarantee. For one
+        sample without a batch dimension, the result has none either.
         """
+        if is_one_sample(x, self.state_.fit.schema):
+            return explain_one(self.state_, x, options_of(self))
         state, inputs = self._read(x)
         return explain(state, inputs.samples, options_of(self))
 

@@ -1,6 +1,6 @@
 """What each column or pixel adds to a sample's score."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
@@ -10,19 +10,20 @@ import torch
 from torch import Tensor
 
 from .._base.checks import check_scores
-from .._base.containers import as_tensor
+from .._base.containers import as_tensor, is_pandas, like
 from .._base.numerics import widest_float
 from .._data.bad_cells import naming_bad_cells
 from .._data.batches import Batch, UntouchedRows, find_input, map_columns
+from .._data.reading import read_one_sample
 from .._data.samples import Samples
-from .._data.tables import is_table, table_like, with_value
+from .._data.tables import column_names, is_table, table_like, with_value
 from .._run.batching import BatchSize, RunOptions
 from .._run.scoring import Scorer, score_all
 from ._fit import Fit
 from ._state import FittedState
 
 
-def explain(state: FittedState, samples: Samples, options: RunOptions) -> object:
+def _cells(state: FittedState, samples: Samples, options: RunOptions) -> Tensor:
     state.refuse_sharded("explain")
     state.guard.check(samples.length)
     with state.seeds.undone_on_error(), naming_bad_cells(samples):
@@ -31,9 +32,32 @@ def explain(state: FittedState, samples: Samples, options: RunOptions) -> object
         check_scores(cells, "the explanation of x")
     if not len(cells):
         cells = cells.view(0, *(size or 0 for size in samples.schema.shape or ()))
+    return cells
+
+
+def explain(state: FittedState, samples: Samples, options: RunOptions) -> object:
+    cells = _cells(state, samples, options)
     if is_table(samples.source) and samples.schema.columns is not None:
         return table_like(cells, samples.source, samples.schema.columns)
     return samples.present(cells)
+
+
+def explain_one(state: FittedState, sample: Any, options: RunOptions) -> object:
+    schema = state.fit.schema
+    if is_table(sample):  # one window
+        return table_like(
+            _one_row(state, sample, options), sample, schema.columns or column_names(sample)
+        )
+    cells = _one_row(state, sample, options)
+    if schema.columns is None or not (isinstance(sample, Mapping) or is_pandas(sample)):
+        return like(cells, sample)
+    by_name = dict(zip(schema.columns, cells.tolist(), strict=True))
+    values = {name: by_name[name] for name in dict(sample)}
+    return values if isinstance(sample, Mapping) else type(sample)(values, name=sample.name)
+
+
+def _one_row(state: FittedState, sample: object, options: RunOptions) -> Tensor:
+    return _cells(state, read_one_sample(sample, state.fit.schema), options)[0]
 
 
 class Explainer(Scorer):

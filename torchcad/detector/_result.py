@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, Protocol, TypeVar, 
 
 from torch import Tensor
 
-from .._base.containers import to_numpy
+from .._base.containers import as_tensor, to_numpy
 from .._base.types import Array, ArrayInput, OtherInput, Owner, P, Record, TensorInput
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class ConformalResult(Generic[Values]):
     effective_sample_size: float | None = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class BestOfResult(ConformalResult[Values]):
     """A selection among several scores.
 
@@ -61,6 +61,13 @@ class BestOfResult(ConformalResult[Values]):
 
     counts: dict[str, int]
     chosen: str
+
+    def __repr__(self) -> str:
+        selected = as_tensor(self.selected, "selected")
+        return (
+            f"BestOfResult({int(selected.sum()):,} of {len(selected):,} selected at "
+            f"alpha={self.alpha:g}, chosen={self.chosen!r}, counts={self.counts})"
+        )
 
 
 def _changed(

@@ -48,7 +48,8 @@ CURES: dict[Owner, Cures] = {
     ),
     "best": Cures(
         f"{_APPEND}. {_REVIEW}",
-        "Inspect that candidate's `suspects({})`, and fit again without the confirmed anomalies.",
+        "Inspect up to {:,} such rows in the normal data, and fit again without the confirmed "
+        "anomalies. For any candidate but an AdaDetect, `best[name].suspects(k)` lists them.",
         _KNOWN,
     ),
     "adadetect": Cures(

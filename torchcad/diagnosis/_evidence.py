@@ -62,11 +62,10 @@ def find_obstacle(standing: Standing) -> Obstacle | None:
         is_outscored = depth * m / (n * count) >= level
         if is_outscored and min(surplus + 2 * error, count) >= fewest_selected(standing):
             return Obstacle("contamination", count, depth, 0)
-        needed = (
-            (depth + 1) * m / (level * surplus)
-            if is_outscored
-            else 1 / (level * count / m - depth / n)
-        )
+        # The least that could do. If few calibration rows score as high, their share may stay.
+        needed = (depth + 1) * m / (level * surplus)
+        if 2 * depth * m / (n * count) < level:
+            needed = 1 / (level * count / m - depth / n)
         return Obstacle("resolution", count, depth, size_needed(n, max(needed / n, 1)))
     are_extremes_real = (
         has_surplus

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from .._base.types import Array
+from .._kernels.surplus import surplus_chance
 from ._comparison import Case, Comparison, finite
 from ._evidence import (
     Obstacle,
@@ -15,6 +16,7 @@ from ._evidence import (
     depths_for,
     describe,
     explanation,
+    fewest_selected,
     find_obstacle,
     rounded_up,
     rows_to_inspect,
@@ -23,8 +25,10 @@ from ._evidence import (
 from ._ranking import on_host
 from ._report import Finding
 
-_GAP_LEVEL = 0.01
+_GAP_LEVEL, _SURPLUS_LEVEL = 0.05, 0.05  # a normal batch must pass both by chance
+_SHALLOWEST = 8  # above a shallower gap, too few rows lie to prove a surplus
 _STRETCH = 2**0.25  # each stretch of ranks that is tested for a gap ends this much deeper
+_LEAST_RATIO = 2  # in a large sample, any heavy tail thins out a little
 
 
 class Part(NamedTuple):
@@ -46,17 +50,37 @@ def find_held_back(case: Case, groups: list[Comparison]) -> Finding | None:
 
 def _finding(case: Case, part: Part) -> Finding | None:
     (rows, standing), obstacle = part, find_obstacle(part.standing)
-    if obstacle is None or not _is_costly(obstacle, standing, int(rows.part(case.selected).sum())):
-        return None
-    count = obstacle.n_needed
-    if obstacle.kind == "contamination":
+    n_selected = int(rows.part(case.selected).sum())
+    if obstacle is None or obstacle.kind == "contamination":
         # Weak anomalies give the same counts. Only clear ones are set apart from the normal rows.
-        pooled, count = torch.cat([rows.calibration, rows.scores]), rows_to_inspect(obstacle)
-        if gap_chance(pooled, obstacle.n_rows + obstacle.n_outscoring) > _GAP_LEVEL:
-            return None
+        is_plain = case.weights is None and (case.codes is None or rows.group is not None)
+        apart = _outscored_above_a_gap(rows, standing) if is_plain or obstacle else None
+        if apart is None or obstacle is None or rows_to_inspect(obstacle) < apart.n_outscoring:
+            obstacle = apart
+    if obstacle is None or not _is_costly(obstacle, standing, n_selected):
+        return None
+    count = obstacle.n_needed if obstacle.kind == "resolution" else rows_to_inspect(obstacle)
     where = "" if rows.group is None else f"This is about group {rows.group!r}. "
     message = where + explanation(obstacle, standing, case.owner) + _other_alpha(case)
     return Finding(obstacle.kind, message, count, group=rows.group)
+
+
+def _outscored_above_a_gap(rows: Comparison, standing: Standing) -> Obstacle | None:
+    """Gaps are found without telling batch from calibration, so Fisher's test stays exact."""
+    n, m = len(rows.calibration), len(rows.scores)
+    pooled = finite(torch.cat([rows.calibration, rows.scores]))
+    falling, order = pooled.topk(len(pooled) // 2)
+    edges, tests = find_gaps(on_host(falling)), []
+    for edge in edges:
+        n_rows = int((order[:edge] >= n).sum())
+        tests.append((surplus_chance(n, m, edge - n_rows, n_rows), n_rows, edge - n_rows))
+    chance, n_rows, n_outscoring = min(tests, default=(1, 0, 0))
+    if not edges or chance * len(edges) * standing.n_looks > _SURPLUS_LEVEL:
+        return None
+    is_outscored = n_outscoring * m / (n * n_rows) >= standing.level
+    if not is_outscored or n_rows < fewest_selected(standing):
+        return None
+    return Obstacle("contamination", n_rows, n_outscoring, 0)
 
 
 def _is_costly(obstacle: Obstacle, standing: Standing, n_selected: int) -> bool:
@@ -65,23 +89,31 @@ def _is_costly(obstacle: Obstacle, standing: Standing, n_selected: int) -> bool:
     return 2 * n_selected < obstacle.n_rows - by_chance
 
 
-def gap_chance(scores: Tensor, depth: int) -> float:
-    """The chance that one smooth tail thins out so much, somewhere near its ``depth``-th score.
+def find_gaps(falling: Array) -> list[int]:
+    """The numbers of scores above the places where the upper half of all scores thins out.
 
     In an exponential tail, the gap below the i-th highest score is exponential with a mean of
     c / i. Each stretch of ranks is compared with those below it by an F-test.
     """
     from scipy.special import fdtrc  # slow to import
 
-    falling = on_host(finite(scores).topk(min(12 * depth, len(scores) // 2)).values)
-    gaps = np.arange(1, len(falling)) * (-np.diff(falling) / (falling[0] - falling[-1] or 1))
-    ends = np.unique((depth * _STRETCH ** np.arange(-8, 7)).astype(int))  # a quarter to three times
-    chances = [
-        fdtrc(2 * len(own), 2 * len(below), own.mean() / below.mean())
-        for own, below in ((gaps[a:b], gaps[b : 4 * b]) for a, b in pairwise(ends))
-        if below.any()
-    ]
-    return float(min(chances) * len(chances)) if chances else 1.0
+    deepest = len(falling) // 3  # so that enough ranks are left below it
+    if deepest <= _SHALLOWEST or falling[0] == falling[-1]:
+        return []
+    gaps = np.arange(1, len(falling)) * (-np.diff(falling) / (falling[0] - falling[-1]))
+    count = math.ceil(math.log(deepest / _SHALLOWEST, _STRETCH))
+    edges = []
+    for start, stop in pairwise(
+        np.unique(np.geomspace(_SHALLOWEST, deepest, count + 1).astype(int))
+    ):
+        own, below = gaps[start:stop], gaps[stop : 4 * stop]
+        ratio = own.mean() / below.mean() if below.any() else 0
+        if (
+            ratio >= _LEAST_RATIO
+            and fdtrc(2 * len(own), 2 * len(below), ratio) * count <= _GAP_LEVEL
+        ):
+            edges.append(int(start + own.argmax()) + 1)
+    return edges
 
 
 def _other_alpha(case: Case) -> str:
@@ -104,8 +136,8 @@ def verdict(case: Case, has_findings: bool) -> str:
         if has_findings or obstacle.kind == "resolution":
             return describe(obstacle, standing)
         return (
-            f"{explanation(obstacle, standing, case.owner)}{_other_alpha(case)} No gap sets the "
-            "high scores apart, which suggests that the model separates these anomalies poorly."
+            f"{explanation(obstacle, standing, case.owner)}{_other_alpha(case)} No clear gap sets the "
+            "high scores apart, so it may be that the model separates these anomalies poorly."
         )
     if has_findings:
         return ""
