@@ -113,3 +113,20 @@ def test_bad_input():
     for call in (detector.select, detector.fit):
         with pytest.raises(ValueError, match="nan in row 7, column 1"):
             call(x)
+
+
+@pytest.mark.parametrize("kind", [tc.NeighborsDetector, tc.MahalanobisDetector])
+@pytest.mark.parametrize("with_network", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_idle_row_ties_with_its_copies_alone_and_in_either_dtype(kind, with_network, dtype):
+    idle, x = (
+        torch.tensor([0.3, -0.7, 1.1, 0.2], dtype=torch.float64),
+        torch.randn(2000, 4).double(),
+    )
+    x[torch.arange(2000) % 30 > 0] = idle
+    network = nn.Sequential(nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 32))
+    detector = tc.ConformalDetector(kind(features=network if with_network else None))
+    detector.fit(x.to(dtype))
+    assert detector.compute_p_value(idle) > 0.9
+    assert detector.compute_p_value(idle.float()) > 0.9
+    assert detector.compute_p_value(idle + 0.01) < 0.1

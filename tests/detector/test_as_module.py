@@ -88,3 +88,12 @@ def test_it_is_a_frozen_copy():
 def test_other_models_are_told_how_to_export_the_layer():
     with pytest.raises(TypeError, match="IsolationForest.*layer_ beside it.*the negative of"):
         fitted(IsolationForest(n_estimators=2)).as_module()
+
+
+@pytest.mark.parametrize("make", [scaled, tc.NeighborsDetector, tc.MahalanobisDetector])
+def test_autocast_and_half_change_nothing(make):
+    detector, x = fitted(make()), draw(200)
+    expected = detector.compute_p_values(x)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_equal(detector.as_module()(x), expected)
+    assert_equal(detector.as_module().half()(x), expected)

@@ -14,7 +14,7 @@ from .._base.types import Array
 from .._base.warnings import warn
 from .labels import learn_codes, read_labels
 from .layout import Layout
-from .times import DAY, Times, describe_duration, local_clock, read_duration, read_times
+from .times import DAY, Times, describe_duration, exceeds, local_clock, read_duration, read_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,7 +85,7 @@ def keyed_layout(
             _warn_of_breaks(times, jumps, limit)
         else:
             limit = read_duration(max_gap, "max_gap", times.is_clock)
-            is_break |= np.diff(times.numbers) > limit
+            is_break |= exceeds(np.diff(times.numbers), limit)
     stretches = np.concatenate([[0], is_break.cumsum()])
     starts = _starts_within(stretches, ~is_missing, length, stride)
     if len(starts) == 0:
@@ -93,6 +93,8 @@ def keyed_layout(
             f"series has no {length} rows in a row without a break or a missing value; the most "
             f"are {np.bincount(stretches).max():,}. Use shorter windows, or a larger max_gap."
         )
+    if codes is not None and names is not None:
+        _warn_of_silent_series(names, codes, starts, length)
     return Layout(
         length,
         starts,
@@ -177,6 +179,17 @@ def _warn_of_breaks(times: Times, jumps: Array, limit: float | None) -> None:
             f"The times have {len(jumps):,} break{'s' * (len(jumps) > 1)}, the first from "
             f"{times.shown[row]} to {times.shown[row + 1]}. Windows that span a break look like "
             f"anomalies. Pass max_gap={describe_duration(limit, times.is_clock)} to leave them out."
+        )
+
+
+def _warn_of_silent_series(names: list[Hashable], codes: Array, starts: Array, length: int) -> None:
+    (silent,) = (np.bincount(codes[starts], minlength=len(names)) == 0).nonzero()
+    if len(silent):
+        warn(
+            f"{len(silent):,} of the {len(names):,} series give no window and are not judged, such "
+            f"as {names[silent[0]]!r}. Of its {(codes == silent[0]).sum():,} rows, no {length} "
+            "follow each other without a break or a missing value. Look for a misspelt name or a "
+            "dead sensor."
         )
 
 

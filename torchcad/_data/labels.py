@@ -60,9 +60,12 @@ def _read(labels: Any, name: str) -> Labels:
     kinds = {type(label) for label in used}
     # 1 beside "1" is two ways to read one file more often than two labels.
     if any(map(is_missing, used)) or {int, str} <= kinds or float in kinds:
+        missing = (row for row, label in enumerate(np.asarray(names)) if is_missing(label))
+        row = next(missing, None)
         raise TypeError(
             f"{name} must be labels of one kind, such as all integers or all strings, none "
             f"missing and no floats, got {sorted(kind.__name__ for kind in kinds)}"
+            + ("" if row is None else f". Row {row} has none: drop such rows, or fill them in.")
         )
     if kinds <= {int, bool} and all(abs(cast(int, label)) < 2**63 for label in used):
         numbers = [label if isinstance(label, int) else 0 for label in names.distinct]

@@ -2,6 +2,8 @@
 
 import datetime as dt
 import re
+from importlib import import_module
+from importlib.util import find_spec
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -66,6 +68,11 @@ def _parse_duration(text: str, name: str) -> float:
     return total
 
 
+def exceeds(steps: Array, limit: float) -> Array:
+    """Differences of float times have lost digits, so that 0.1 may come out as a little more."""
+    return np.asarray(steps > (limit * (1 + 1e-5) if steps.dtype.kind == "f" else limit))
+
+
 def describe_duration(length: float, is_clock: bool) -> str:
     """As :func:`read_duration` takes it."""
     if not is_clock:
@@ -115,7 +122,7 @@ def read_times(column: Any) -> Times:
     """A column, index, array or list of times. A bad one gets an error that names its row."""
     if isinstance(column, Tensor):
         column = to_numpy(column)
-    shown = column.array if is_pandas(column) else column
+    shown = column.array if is_pandas(column) else _with_zone(column)
     if getattr(shown, "tz", None) is not None:
         array = np.asarray(shown.tz_convert(None))
     else:
@@ -130,9 +137,31 @@ def read_times(column: Any) -> Times:
         )
     read = [read_time(value, f" in row {row}") for row, value in enumerate(array)]
     numbers, is_clock = np.array([number for number, _ in read]), all(kind for _, kind in read)
+    has_zone = [_has_zone(value) for value in array]
+    if len(set(has_zone)) > 1:
+        row = has_zone.index(not has_zone[0])
+        raise ValueError(
+            f"time has an offset from UTC in some rows only: {array[0]} in row 0, but {array[row]} "
+            f"in row {row}. Give all of them one, or none."
+        )
     # NumPy's times have no zone, so text that has one is shown as it came.
-    is_naive = any(isinstance(x, str) and not _parse_time(x.strip(), "").tzinfo for x in array[:1])
+    is_naive = any(isinstance(x, str) for x in array[:1]) and not has_zone[0]
     return Times(numbers, is_clock, numbers.view("M8[ns]") if is_naive else shown)
+
+
+def _has_zone(value: object) -> bool:
+    value = _parse_time(value.strip(), "") if isinstance(value, str) else value
+    return getattr(value, "tzinfo", None) is not None
+
+
+def _with_zone(column: Any) -> Any:
+    """Zoned times of polars or pyarrow as those of pandas. Without pandas they are shown in UTC."""
+    kind = getattr(column, "type", None) or getattr(column, "dtype", None)
+    zone = getattr(kind, "time_zone", None) or getattr(kind, "tz", None)
+    if zone is None or hasattr(column, "tz") or not find_spec("pandas"):
+        return column
+    index = import_module("pandas").DatetimeIndex(np.asarray(column), tz="UTC")
+    return index.tz_convert(zone).array
 
 
 def local_clock(times: Times) -> Array:

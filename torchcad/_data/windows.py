@@ -24,6 +24,7 @@ from .._base.containers import (
 )
 from .._base.numerics import sent_to, to_device
 from .._base.types import Array, ArrayInput, Record
+from .._base.warnings import warn
 from .arrays import ArrayRows
 from .cutting import keyed_layout, plain_layout, times_in
 from .labels import as_names, read_labels
@@ -163,6 +164,8 @@ def windows(
     if values.ndim == 0 or len(values) < length:
         steps = len(values) if values.ndim else "a scalar"
         raise ValueError(f"series must have at least length={length} steps, got {steps}")
+    columns = column_names(features) if is_table(features) else None
+    _check_columns(values, columns or [], skip_missing)
     if is_plain:
         layout = plain_layout(len(values), length, stride, index)
     else:
@@ -174,7 +177,6 @@ def windows(
     view = _slide(values, length)
     if is_plain and index is None and library is None:
         return view[::stride]
-    columns = column_names(features) if is_table(features) else None
     labels = None if index is None else index[layout.last_rows()]
     return Windows(view, layout, labels, columns, library)
 
@@ -213,8 +215,22 @@ def _values(series: object) -> Tensor | Array:
             return array
     if not is_table(series):
         return to_numpy(as_tensor(series, "series"))
-    cure = "Name a column of times with time= and one of series with by=, and drop other text."
+    cure = (
+        "Name a column of times with time= and one of series with by=. Convert numbers, as with "
+        "pd.to_numeric, and drop other text."
+    )
     return to_numpy(as_tensor(table_values(series, "series", cure), "series"))
+
+
+def _check_columns(values: Any, columns: list[Hashable], skip_missing: bool) -> None:
+    """For what a CSV file adds: a comma at the end of each line, and the numbers of the rows."""
+    if skip_missing and columns and (is_empty := (values != values).all(0)).any():
+        raise ValueError(f"series has no value in column {columns[is_empty.argmax()]!r}. Drop it.")
+    if columns[:1] == ["Unnamed: 0"]:
+        warn(
+            "The column 'Unnamed: 0' is taken for a sensor, but seems to be an index that to_csv "
+            "wrote. Drop it, or read the file with index_col=0."
+        )
 
 
 def _missing_rows(values: Any) -> Array:

@@ -174,8 +174,8 @@ class Decoder:
             own = pickle.loads(value["pickle"].numpy().tobytes())
         except (AttributeError, ImportError) as error:
             raise type(error)(
-                f"the file holds its {value['of']} as a pickle, whose classes and functions must be "
-                f"defined or importable as they were when it was saved: {error}"
+                f"the file holds its {value['of']} as a pickle, whose classes and functions must "
+                f"be defined or importable as they were when it was saved: {error}"
             ) from error
         for name, entry in value.get("attributes", {}).items():
             vars(own)[name] = self(entry)

@@ -23,6 +23,7 @@ _ROUNDING_UNITS = 1024
 _MOST_OF_RANGE = 1e-3
 # The recurring sample may round worse than the few samples on which rounding was measured.
 _MARGIN = 4
+_LEAST_ROUNDING = 16 * 2.0**-23  # of rows that went through float32, or through a few layers
 
 
 class Ties(NamedTuple):
@@ -60,13 +61,19 @@ def magnitudes(scores: Tensor, sample: Tensor) -> Tensor:
     return scores.abs() + typical.nan_to_num(posinf=0)
 
 
-def find_ties(ordered: Tensor, rounding: float, sample_size: int | None = None) -> Ties | None:
-    """``rounding`` is the measured error of the model's scores, over their :func:`magnitudes`."""
+def find_ties(
+    ordered: Tensor, rounding: float, sample_size: int | None = None, row_length: float = 0
+) -> Ties | None:
+    """``rounding`` is the measured error of the model's scores, over their :func:`magnitudes`.
+
+    A distance rounds with ``row_length``, the length of the rows between which it is measured.
+    """
     if not ordered.is_floating_point() or not len(values := repeated_scores(ordered, sample_size)):
         return None
     is_half_precision = ordered.element_size() < 4
     ordered, values = comparable(ordered), comparable(values)
     reach = _MARGIN * rounding * magnitudes(values, ordered)
+    reach = reach + _MARGIN * max(rounding, _LEAST_ROUNDING) * row_length
     if not is_half_precision:  # such scores come from wider sums, whose errors they hide
         unit, span = torch.finfo(values.dtype).eps * values.abs(), ordered.max() - ordered.min()
         usual = (_ROUNDING_UNITS * unit).minimum(_MOST_OF_RANGE * span)

@@ -13,6 +13,7 @@ _BLOCK_ELEMENTS = 2**23  # of the matrix of distances: 32 MB, and wide enough fo
 _SPARE_NEIGHBORS = 3  # measured exactly too, since rounding may swap close ones in the search
 _STRIPES = 64  # topk is slow on long rows, so each row is first reduced to the minima of so many
 _TRIAL_ROWS, _TRIAL_TOLERANCE = 256, 1e-3
+_MOST_RADII = 100  # rows that lie farther from zero differ in digits that float32 does not have
 
 Own = TypeVar("Own", bound="Distance")
 
@@ -21,6 +22,15 @@ class Distance(nn.Module):
     """Its constructor takes the tensors and numbers of :meth:`stored`, which need no pickle."""
 
     def stored(self) -> Record:
+        raise NotImplementedError
+
+    def row_length(self) -> float:
+        """How far a typical row is from zero. Rounding grows with that, not with the distance."""
+        length, radius = self.length_and_radius()
+        return min(length, _MOST_RADII * radius) or length
+
+    def length_and_radius(self) -> tuple[float, float]:
+        """A typical row's distance from zero, and from the centre of the rows."""
         raise NotImplementedError
 
     @classmethod
@@ -61,9 +71,8 @@ class Neighbors(Distance):
         some = reference[:: max(len(reference) // 1000, 1)]
         centre = some.sort(0).values[len(some) // 2]
         dtype = widest_float(reference.device) if is_precise else torch.float32
-        points = ((reference.to(torch.promote_types(dtype, scale.dtype)) - centre) / scale).to(
-            dtype
-        )
+        wide = reference.to(torch.promote_types(dtype, scale.dtype))
+        points = ((wide - centre) / scale).to(dtype)
         padding = -len(points) % _STRIPES if self.is_striped else 0
         norms = nn.functional.pad(points.square().sum(1), (0, padding), value=torch.inf)
         self.register_buffer("reference", reference)
@@ -86,6 +95,10 @@ class Neighbors(Distance):
     def stored(self) -> Record:
         return {name: getattr(self, name) for name in ("reference", "scale", "k", "is_precise")}
 
+    def length_and_radius(self) -> tuple[float, float]:
+        radius = float(self.squared_norms[: len(self.reference)].mean().sqrt())
+        return float((self.centre / self.scale).norm()) + radius, radius
+
     def forward(self, rows: Tensor) -> Tensor:
         if is_traced():
             return self._mean_distance(rows)
@@ -101,9 +114,8 @@ class Neighbors(Distance):
 
     def _search(self, rows: Tensor) -> Tensor:
         dtype = self.points.dtype
-        queries = ((rows.to(torch.promote_types(dtype, rows.dtype)) - self.centre) / self.scale).to(
-            dtype
-        )
+        wide = rows.to(torch.promote_types(dtype, rows.dtype))
+        queries = ((wide - self.centre) / self.scale).to(dtype)
         # Each squared distance, less the query's own squared length.
         gaps = torch.addmm(self.squared_norms, queries, self.points.T, alpha=-2)
         if not self.is_striped:
@@ -113,9 +125,8 @@ class Neighbors(Distance):
         columns = stripes.amin(1).topk(self.n_measured, largest=False, sorted=False).indices
         near = stripes.gather(2, columns.unsqueeze(1).expand(-1, _STRIPES, -1)).flatten(1)
         best = near.topk(self.n_measured, largest=False, sorted=False).indices
-        found: Tensor = best // self.n_measured * stripes.shape[2] + columns.gather(
-            1, best % self.n_measured
-        )
+        stripe, column = best // self.n_measured, columns.gather(1, best % self.n_measured)
+        found: Tensor = stripe * stripes.shape[2] + column
         return found.clamp(max=len(self.reference) - 1)  # NaN may have picked the padding
 
 
@@ -131,6 +142,10 @@ class NeighborRatio(Distance):
 
     def stored(self) -> Record:
         return self.normal.stored() | {"known": self.known.reference}
+
+    def length_and_radius(self) -> tuple[float, float]:
+        length, radius = self.normal.length_and_radius()
+        return length / (radius or 1), 1.0
 
     def forward(self, rows: Tensor) -> Tensor:
         normal, known = self.normal(rows), self.known(rows)
@@ -180,6 +195,10 @@ class Mahalanobis(Distance):
 
     def stored(self) -> Record:
         return dict(self.named_buffers()) | {"rest": self.rest}
+
+    def length_and_radius(self) -> tuple[float, float]:
+        radius = len(self.mean) ** 0.5
+        return float((self.mean / self.scale).norm()) + radius, radius
 
     def forward(self, rows: Tensor) -> Tensor:
         centred = ((rows - self.mean) / self.scale).to(self.axes.dtype)

@@ -171,6 +171,10 @@ class FeatureScorer(TorchScorer):
         own = None if self.distance is None else module_device(self.distance)
         return self.pinned_device or module_device(self.module) or own or CPU
 
+    @property
+    def row_length(self) -> float:  # type: ignore[override]
+        return 0.0 if self.distance is None else self.distance.row_length()
+
     def modules(self) -> list[nn.Module]:
         return [self.module] if self.distance is None else [self.module, self.distance]
 

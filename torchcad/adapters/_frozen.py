@@ -1,19 +1,18 @@
 """Models as plain modules from samples to scores, which compile and export."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._base.module import ExactModule
-from .._base.numerics import is_traced, to_device
+from .._base.numerics import CPU, is_traced, to_device
 from .._base.types import Record
 from .._data.batches import Batch
 from .._data.masks import MASK, masked_arguments, sole_input
 from .._data.schema import Schema
-from .._run.modules import module_device, to_module, trainable_copy
+from .._run.modules import autocast_as, module_device, to_module, trainable_copy
 from ._outputs import as_floats, embedding_in, embedding_tensor, in_dtype_of, score_in
 from ._sharing import found_layer, recording
 from ._stacking import standardized
@@ -42,12 +41,6 @@ def frozen_copy(module: nn.Module) -> nn.Module:
     return trainable_copy(module, None).eval().requires_grad_(False)
 
 
-def _autocast(
-    device: torch.device | None, dtype: torch.dtype | None
-) -> AbstractContextManager[object]:
-    return nullcontext() if dtype is None or device is None else torch.autocast(device.type, dtype)
-
-
 class ScoreModule(nn.Module):
     """What ``TorchScorer`` does, without the checks that a graph cannot hold."""
 
@@ -74,7 +67,7 @@ class ScoreModule(nn.Module):
         else:
             device = module_device(self.module)
             batch = to_module(batch, self.module, keep_integers=self.keep_integers)
-        with _autocast(device, self.autocast):
+        with autocast_as(device or CPU, self.autocast):
             return score_in(self.rule(self.module, batch)).reshape(-1)
 
 
@@ -105,13 +98,14 @@ class FeatureModule(nn.Module):
         rows = next(iter(named.values())) if named else batch
         rows = rows if isinstance(rows, Tensor) else sole_input(rows)
         if self.network is not None:
-            with _autocast(rows.device, self.autocast):
+            with autocast_as(rows.device, self.autocast):
                 rows = in_dtype_of(self.network, rows).clone()
                 if named:
                     rows = self._embed(self.network, **named | {next(iter(named)): rows})
                 else:
                     rows = self._embed(self.network, rows)
-        scores: Tensor = self.distance(as_floats(rows))
+        with autocast_as(rows.device, None):
+            scores: Tensor = self.distance(as_floats(rows))
         return scores
 
     def _embed(self, network: nn.Module, /, *inputs: Tensor, **named: Tensor) -> Tensor:

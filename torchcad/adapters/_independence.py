@@ -70,13 +70,13 @@ class Probe:
             return ()
         return moved
 
-    def rounding(self, score: BatchFunction, column: int | None = None) -> float:
+    def rounding(self, score: BatchFunction, column: int | None, row_length: float) -> float:
         """The most that a score changes with the size of its batch, over its magnitude."""
         if not self._pieces:
             return 0.0
         batch, scores = self._joined()
         expected = to_float64(scores if column is None else scores[:, column])
-        scale, largest = magnitudes(expected, expected), 0.0
+        scale, largest = magnitudes(expected, expected) + row_length, 0.0
         for rows in (slice(None), *(slice(row, row + 1) for row in range(len(scores)))):
             with suppress(RuntimeError, ValueError, IndexError):  # it may refuse that size
                 found = to_float64(score(batches.take_rows(batch, rows))).to(expected.device)

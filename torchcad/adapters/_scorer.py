@@ -54,6 +54,7 @@ class ModelScorer(AnomalyScorer):
     # What calibration finds out. Until then, and in files of release 0.1, the sources are unknown.
     sources: tuple[Source, ...] | None = None  # the global generators that it draws from
     rounding = 0.0  # how much its scores change with the batch size; see _kernels/ties.py
+    row_length = 0.0  # of the rows between which it measures a distance, in the unit of its scores
 
     @property
     def members(self) -> Sequence[ModelScorer]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_map_only
+from torch.utils.hooks import RemovableHandle
 
 from .._base.numerics import tensor_version
 from .._data.batches import Batch, map_columns
@@ -23,21 +24,44 @@ class _Call(NamedTuple):
     layers: dict[str, Tensor]
 
 
+class _Turn:
+    """What the score that now runs has done, for a module and all its parts."""
+
+    def __init__(self) -> None:
+        self.begin()
+
+    def begin(self) -> None:
+        self.served: set[int] = set()
+        self.next_hook = RemovableHandle.next_id
+
+    @property
+    def has_hooks(self) -> bool:
+        """A hook of the score's own needs a real forward pass."""
+        return self.next_hook != RemovableHandle.next_id
+
+
 class SharedModule:
-    """Stands in for a module in score functions, for one batch. An equal call is not run again.
+    """Stands in for a module in score functions, for one batch.
+
+    A call that another score has made is not run again. One that a score repeats is, since it may
+    draw random numbers.
 
     Args:
         layers: The layers whose embeddings any of the scores needs.
     """
 
-    def __init__(self, module: nn.Module, layers: Collection[str] = ()) -> None:
+    def __init__(
+        self, module: nn.Module, layers: Collection[str] = (), turn: _Turn | None = None
+    ) -> None:
         self._shared_module, self._shared_layers = module, layers
+        self._shared_turn = turn or _Turn()
         self._shared_calls: list[_Call] = []
         self._shared_parts: dict[int, SharedModule] = {}
         self._shared_columns: dict[int, tuple[Tensor, str, int]] = {}
 
-    def expect_copy_of_batch(self, batch: Batch) -> None:
-        """While a score leaves these tensors as they are, comparing them takes no sync."""
+    def begin_next_score(self, batch: Batch) -> None:
+        """While a score leaves its copy of the batch as it is, comparing that takes no sync."""
+        self._shared_turn.begin()
         columns: list[object] = []
         map_columns(columns.append, batch)
         for position, column in enumerate(columns):
@@ -50,7 +74,8 @@ class SharedModule:
         return name if version == tensor_version(argument) else object()  # which equals nothing
 
     def __call__(self, *args: object, **kwargs: object) -> Any:
-        if torch.is_grad_enabled():  # each score needs a graph of its own
+        # With gradients, each score needs a graph of its own.
+        if torch.is_grad_enabled() or self._shared_turn.has_hooks:
             return self._shared_module(*args, **kwargs)
         return _copied(self._shared_call(args, kwargs).output)
 
@@ -60,19 +85,23 @@ class SharedModule:
     def _shared_call(self, args: tuple[object, ...], kwargs: dict[str, object]) -> _Call:
         given = (args, sorted(kwargs.items()))  # the order of keywords makes no other call
         names = tree_map_only(Tensor, self._shared_identity, given)
-        for call in self._shared_calls:
+        turn = self._shared_turn
+        for call in (x for x in self._shared_calls if id(x) not in turn.served):
             if _are_equal(call.names, names) or _are_equal(call.arguments, given):
+                turn.served.add(id(call))
                 return call
         arguments = _copied(given)  # the module may work in place
         with recording(self._shared_module, self._shared_layers, kwargs.get(MASK)) as layers:
             output = self._shared_module(*args, **kwargs)
         self._shared_calls.append(call := _Call(names, arguments, output, layers))
+        turn.served.add(id(call))
+        turn.next_hook = RemovableHandle.next_id  # the hooks of the recording are not the score's
         return call
 
     def _shared_part(self, value: object) -> object:
         if not isinstance(value, nn.Module):
             return value
-        return self._shared_parts.setdefault(id(value), SharedModule(value))
+        return self._shared_parts.setdefault(id(value), SharedModule(value, (), self._shared_turn))
 
     def __getattr__(self, name: str) -> object:
         if name == "forward":
@@ -82,6 +111,10 @@ class SharedModule:
     def __getitem__(self, key: object) -> object:
         module: Any = self._shared_module
         return self._shared_part(module[key])
+
+    def __iter__(self) -> Iterator[object]:
+        module: Any = self._shared_module
+        return map(self._shared_part, module)
 
     def __len__(self) -> int:
         module: Any = self._shared_module

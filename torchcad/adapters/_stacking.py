@@ -51,6 +51,8 @@ class Stack:
             return functional_call(self._skeleton, state, (standardized(x, scaling),))
 
         dims = (0, None if self.scalings is None else 0, None if shared else 0)
+        if chunk_size is not None and chunk_size >= len(self.members):
+            chunk_size = None  # cutting takes as long as a small model
         batched = vmap(run, dims, randomness="different", chunk_size=chunk_size)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")

@@ -140,7 +140,7 @@ class TorchScorer(ModelScorer):
         device, keep = self.pinned_device, self.keep_integers
         batch = to_module(batch, self.module, device, copy=copy, keep_integers=keep)
         if self.shared is not None:
-            self.shared.expect_copy_of_batch(batch)
+            self.shared.begin_next_score(batch)
         return batch
 
     def train(

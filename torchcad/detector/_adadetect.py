@@ -128,7 +128,9 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         self._check_fitted()
         samples = read_samples(x, self._schema, in_order=True)
         with self._streams.undone_on_error():
-            return review([self._scored(samples)], Inputs(samples), k, confidence, self._streams)
+            return review(
+                {None: self._scored(samples)}, Inputs(samples), k, confidence, self._streams
+            )
 
     def _scored(self, samples: Samples) -> ScoredBatch:
         scale = ScaleCheck(samples.schema)

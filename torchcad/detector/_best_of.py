@@ -130,7 +130,7 @@ class BestOf(BaseEstimator):  # type: ignore[misc]
         def __getattr__(self, name):
             message = f"'BestOf' object has no attribute {name!r}"
             if not name.startswith("_") and hasattr(ConformalDetector, name):
-                message += f". That needs one model: take a candidate out, as in best[result.chosen].{name}"
+                message += f". That needs one model, as in best[result.chosen].{name}"
             raise AttributeError(message)
 
     def fit(self, x: object, anomalies: object = None) -> Self:
@@ -194,7 +194,8 @@ class BestOf(BaseEstimator):  # type: ignore[misc]
     def review(self, x: object, k: int, *, confidence: float = 0.95) -> Review:
         """The ``k`` most unusual rows of ``x``, by the candidate that promises most among them.
 
-        The bound allows for that choice. The estimate does not, so it can be a little high.
+        The bound allows for that choice. The estimate does not, so it is too high if there are
+        few anomalies.
 
         Args:
             k: How many rows. Fewer come back if ``x`` has fewer.
@@ -202,7 +203,7 @@ class BestOf(BaseEstimator):  # type: ignore[misc]
         state = self.state_
         with state.seeds.undone_on_error():
             batches, samples = score_candidates(state.candidates, x, state.seeds, self._options())
-            return review(list(batches.values()), Inputs(samples), k, confidence, state.seeds)
+            return review(batches, Inputs(samples), k, confidence, state.seeds)
 
     def save(self, path: FilePath) -> None:
         """Write all candidates to one file, atomically, for :func:`torchcad.load`."""

@@ -20,6 +20,7 @@ from .._data.samples import Samples
 from .._data.schema import Schema
 from .._mistakes.inputs import ScaleCheck
 from .._mistakes.rows import TrainingData
+from .._mistakes.scores import warn_if_beyond
 from .._run.batching import RunOptions, progress_bar
 from .._run.scoring import Collector, Observer, score_all
 from .._run.sharded import refuse_sharded
@@ -35,7 +36,7 @@ from ._building import CalibrationPass, blank_schema
 from ._detector import ConformalDetector
 from ._fit import Fit
 from ._setup import Inputs, Setup, setup_of
-from ._state import FittedState
+from ._state import OTHER_SCALE, FittedState
 from ._suspects import calibration_rows
 
 Fitted: TypeAlias = ConformalDetector | AdaDetect
@@ -164,13 +165,17 @@ def calibrate_candidates(
 ) -> dict[str, Fitted]:
     """If they ``are_fitted``, the candidates are the detectors of an earlier fit."""
     trained: dict[str, Model | Adaptive] = {}
-    schemas, training = {}, None
+    schemas, training, owners = {}, None, set()
     for name, candidate in candidates.items():
         with naming_candidate(name):
             if isinstance(candidate, AdaDetect):
                 schemas[name] = schema_of(candidate)
                 trained[name] = Adaptive(candidate, candidate.reference_)
-            elif are_fitted and isinstance(candidate, ConformalDetector):
+            elif isinstance(candidate, ConformalDetector) and (
+                are_fitted or _has_trained(candidate)
+            ):
+                _setup(candidate, device, None)  # to refuse a strategy or weights
+                owners.add(name)
                 earlier = candidate.state_.fit
                 schemas[name] = training = earlier.schema
                 trained[name] = Model(earlier.setup, earlier.scorer.members[0])
@@ -189,10 +194,15 @@ def calibrate_candidates(
             )
         seen.warn_of_mistakes(training)
         for name, fit in found.items():
-            if isinstance(fit, Fit) and are_fitted:
+            if isinstance(fit, Fit) and name in owners:
                 fit = replace(fit, schema=schemas[name], owns_models=True)
             fitted[name] = _as_fitted(fit, options)
     return {name: fitted[name] for name in candidates}
+
+
+def _has_trained(detector: ConformalDetector) -> bool:
+    """Whether it holds a trained copy of its model, as it does after ``fit``."""
+    return detector.__sklearn_is_fitted__() and detector.state_.fit.owns_models
 
 
 def _as_fitted(fit: Fit | AdaDetect, options: RunOptions) -> Fitted:
@@ -262,7 +272,9 @@ def score_candidates(
             for name in names:
                 with naming_candidate(name):
                     if isinstance(candidate := candidates[name], AdaDetect):
-                        batches[name] = learn_scores(candidate, check_rows(rows), seeds)
+                        batch = batches[name] = learn_scores(candidate, check_rows(rows), seeds)
+                        known = batch.calibration.scores
+                        has_warned = has_warned or warn_if_beyond(known, batch.scores, OTHER_SCALE)
                         continue
                     own = states[name].with_ties(check_scores(scores[name], "x"))
                 batches[name] = read_batch(states[name].fit.layer.calibration, own)

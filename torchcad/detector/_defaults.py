@@ -22,7 +22,8 @@ from ._adadetect import AdaDetect
 # The default models keep or train on this many rows at most, so that their time stays bounded.
 _MOST_ROWS = 20_000
 _TEXT_CURE = (
-    "The built-in candidates need numbers. To encode the text, pass candidates that are pipelines, "
+    "The built-in candidates need numbers, also those for anomalies=. Move an id to the index, and "
+    "encode other text first. Or, without anomalies=, pass candidates that are pipelines, "
     "such as BestOf({'forest': make_pipeline(make_column_transformer((OneHotEncoder(handle_unknown="
     "'ignore', sparse_output=False), text_columns), remainder='passthrough'), IsolationForest())})."
 )

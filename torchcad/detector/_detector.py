@@ -359,7 +359,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         state.fit.layer.calibration.warn_unless_held_out("The bound of review")
         with state.seeds.undone_on_error():
             batch = state.checked(inputs, options_of(self))
-            return review([batch], inputs, k, confidence, state.seeds)
+            return review({None: batch}, inputs, k, confidence, state.seeds)
 
     def explain(self, x: object) -> Any:
         """What each column or pixel adds to the score, in the shape and container of ``x``.

@@ -3,6 +3,8 @@
 import copy
 from typing import cast
 
+from torch import Tensor
+
 from .._base.seeds import SeedSequence
 from .._kernels.ranks import sorted_values
 from .._kernels.surplus import leap_chance
@@ -67,13 +69,16 @@ def _incident_in(fit: Fit) -> Finding | None:
     top, n_rows = int(order[0]), int((stretches.scores > rest[0]).sum())
     ends = history.order[[int(start[top]), int(stop[top]) - 1]]
     first, last = cast(CalibrationRows, fit.rows).keeping(ends).listed_names()
-    where = ""
+    is_numbered = history.timeline.window and isinstance(
+        cast(CalibrationRows, fit.rows).names, Tensor
+    )
+    where, unit = "", "windows" if is_numbered else "rows"
     if history.timeline.series is not None and history.timeline.names is not None:
         where = f" of series {history.timeline.names[history.timeline.series[int(peak[top])]]!r}"
     message = (
         f"The calibration has {counted(count, 'event')} far above all its others. The highest "
-        f"spans the rows {first} to {last}{where}. An incident that is left in the history raises "
-        f"the threshold of `detect_events`, and hides new ones. Inspect those rows, or "
+        f"spans the {unit} {first} to {last}{where}. An incident that is left in the history "
+        f"raises the threshold of `detect_events`, and hides new ones. Inspect those {unit}, or "
         f"`suspects({n_rows})`. Pass only confirmed incidents to `drop_calibration_rows(rows)`."
     )
     return Finding("contamination", message, n_rows)

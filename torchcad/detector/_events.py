@@ -51,6 +51,7 @@ def detect_events(
     codes = torch.full((len(scores),), history.pooled, device=CPU)
     if timeline.series is not None and timeline.names is not None:
         codes = history.codes_of(timeline.names)[timeline.series]
+    history.warn_if_all_unknown(codes, "by= in windows")
     calibration = history.standing_for(codes.bincount(minlength=history.pooled + 1))
     series = Stretches(history.in_own_units(scores, codes), timeline.stretches)
     found = find_events(calibration, series, *level, gap)

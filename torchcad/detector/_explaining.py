@@ -1,5 +1,6 @@
 """What each column or pixel adds to a sample's score."""
 
+import sys
 from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -53,7 +54,9 @@ def explain_one(state: FittedState, sample: Any, options: RunOptions) -> object:
         return like(cells, sample)
     by_name = dict(zip(schema.columns, cells.tolist(), strict=True))
     values = {name: by_name[name] for name in dict(sample)}
-    return values if isinstance(sample, Mapping) else type(sample)(values, name=sample.name)
+    if isinstance(sample, Mapping):
+        return values
+    return sys.modules["pandas"].Series(values, name=sample.name)
 
 
 def _one_row(state: FittedState, sample: object, options: RunOptions) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import CPU, comparable, to_device, to_float64, widest_float
+from .._base.warnings import warn
 from .._data.labels import positions_among
 from ..functional._event_rule import Stretches, default_gap
 from ._cleaning import known_rows
@@ -64,6 +65,15 @@ class History:
     def codes_of(self, names: Sequence[Hashable]) -> Tensor:
         found = torch.tensor(positions_among(names, self.names), dtype=torch.int64, device=CPU)
         return found.where(found >= 0, self.pooled)
+
+    def warn_if_all_unknown(self, codes: Tensor, argument: str) -> None:
+        if len(self.names) > 1 and len(codes) and (codes == self.pooled).all():
+            warn(
+                "No series of x has a calibration of its own, so each is judged against the whole "
+                "fleet. A loud one then gives false events, and a quiet one hides its incidents. "
+                f"If they are among the calibrated ones, such as {self.names[0]!r}, name them "
+                f"with {argument}."
+            )
 
     def in_own_units(self, scores: Tensor, codes: Tensor) -> Tensor:
         if not self.names:

@@ -1,11 +1,13 @@
 """A whole detector as one module."""
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
+from .._base.numerics import to_device
 from .._base.types import Groups
 from .._data.batches import Batch
 from .._data.schema import Schema
@@ -41,6 +43,15 @@ class DetectorModule(nn.Module):
     def train(self, mode: bool = True) -> Self:
         """It stays in eval mode, in which it was calibrated."""
         return super().train(False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """It follows ``.to(device)`` alone. In another dtype its calibration would not hold."""
+
+        def moved(values: Tensor) -> Tensor:
+            return to_device(values, fn(values.new_empty(0, dtype=torch.uint8)).device)
+
+        super()._apply(moved, recurse)  # type: ignore[no-untyped-call]
+        return self
 
     def forward(self, x: Batch, groups: Groups | None = None) -> Tensor:
         if isinstance(x, Tensor):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -40,10 +40,12 @@ class Review:
         rows: Positions in ``x``, or the labels of its pandas index. With subjects, their labels.
         scores: Their anomaly scores.
         p_values: Their classical p-values.
-        expected_anomalies: A cautious estimate of how many of these rows are anomalies.
+        expected_anomalies: An estimate of how many of these rows are anomalies. By chance it can
+            be well above 0 on a batch that has none.
         at_least: How many of them are anomalies at least, with probability ``confidence``.
         confidence: It holds for every ``k`` at once, so ``k`` may be chosen after looking.
         n_test: The number of rows or subjects in the batch.
+        chosen: The candidate of a ``BestOf`` that ranked the rows; otherwise None.
     """
 
     rows: Any
@@ -53,6 +55,7 @@ class Review:
     at_least: int
     confidence: float
     n_test: int
+    chosen: str | None = None
 
     def __len__(self) -> int:
         return len(self.scores)
@@ -77,10 +80,11 @@ class Review:
             (str(row), f"{score:.4g}", f"{p:.2g}") for row, score, p in zip(*shown, strict=True)
         ]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        bound = f"and at least {self.at_least:,} with {100 * self.confidence:g}% confidence"
         lines = [
             f"Anomalies among the {len(self):,} most unusual of {counted(self.n_test, 'row')}: "
-            f"about {self.expected_anomalies:,.0f}, and at least {self.at_least:,} with "
-            f"{100 * self.confidence:g}% confidence.",
+            f"about {self.expected_anomalies:,.0f}, "
+            f"{bound if self.at_least else 'but there may be none'}.",
             *("  ".join(map(str.rjust, row, widths)) for row in table),
         ]
         if len(self) > _ROWS_SHOWN:
@@ -93,26 +97,30 @@ def _on_host(values: Tensor | Array) -> Array:
 
 
 def review(
-    batches: Sequence[ScoredBatch], inputs: Inputs, k: int, confidence: float, seeds: SeedSequence
+    batches: Mapping[Any, ScoredBatch],
+    inputs: Inputs,
+    k: int,
+    confidence: float,
+    seeds: SeedSequence,
 ) -> Review:
-    """By whichever of the scores in ``batches`` promises most. The bound allows for that choice."""
-    m = len(batches[0].scores)
+    """By whichever of the named ``batches`` promises most. The bound allows for that choice."""
+    m = len(next(iter(batches.values())).scores)
     k = min(check_integer(k, "k", 0), m)
     risk = (1 - check_probability(confidence, "confidence")) / len(batches)
-    tops = [(batch, *_most_unusual(batch, k)) for batch in batches]
-    batch, top, p_values = min(tops, key=lambda found: found[2].flip(0).tolist())
+    tops = {name: _most_unusual(batch, k) for name, batch in batches.items()}
+    chosen = min(tops, key=lambda name: tops[name][1].flip(0).tolist())
+    batch, (top, p_values) = batches[chosen], tops[chosen]
     at_least = _bound(batch, top, risk, seeds.generator("certificate"))
     # Of m normal rows, at most m * p have a p-value up to p, on average.
     estimate = float(max(k - m * float(p_values[-1]) if k else 0, at_least))
+    summary = estimate, at_least, confidence, m, chosen
     names = calibration_rows(inputs, top.cpu(), False).as_given("the rows of a review")
     scores, shown = batch.scores[top], inputs.samples.present(inputs.by_row(batch.scores))
     if not isinstance(shown, Tensor):
-        return Review(
-            names, to_numpy(scores), to_numpy(p_values), estimate, at_least, confidence, m
-        )
+        return Review(names, to_numpy(scores), to_numpy(p_values), *summary)
     names = names.to(shown.device) if isinstance(names, Tensor) else names
     scores, p_values = to_device(scores, shown.device), to_device(p_values, shown.device)
-    return Review(names, scores, p_values, estimate, at_least, confidence, m)
+    return Review(names, scores, p_values, *summary)
 
 
 def _most_unusual(batch: ScoredBatch, k: int) -> tuple[Tensor, Tensor]:

@@ -38,7 +38,7 @@ CHANGED = (
     "the model's weights have changed since calibration, so its scores no longer match the "
     "calibration scores. Recalibrate with calibrate(x) on held-out data."
 )
-_OTHER_SCALE = (
+OTHER_SCALE = (
     "Look for other units or scaling, or for a row number or time among the columns. diagnose(x) "
     "shows which columns moved."
 )
@@ -137,7 +137,7 @@ class FittedState:
         if codes is not None and calibration.groups is not None:
             some = ScoredBatch(calibration, evenly_spaced(scores), None, evenly_spaced(codes))
             above_own = some.at_resolution_floor() & (some.floors() <= 1 / (LEAST_SIZE + 1))
-        if warn_if_beyond(calibration.scores, scores, _OTHER_SCALE, above_own):
+        if warn_if_beyond(calibration.scores, scores, OTHER_SCALE, above_own):
             return True
         if inputs is not None and inputs.subjects is not None and sizes is not None:
             warn_of_subject_sizes(sizes, inputs.subjects.sizes)
@@ -248,9 +248,10 @@ class FittedState:
 
 def _ties_of(fit: Fit) -> Ties | None:
     calibration, folds = fit.layer.calibration, fit.scorer.folds
-    groups, rounding = calibration.groups, fit.scorer.members[0].rounding
+    groups, model = calibration.groups, fit.scorer.members[0]
     smallest_group = None if groups is None else int(groups.bounds.diff().min())
-    return find_ties(calibration.scores if folds is None else folds, rounding, smallest_group)
+    ordered = calibration.scores if folds is None else folds
+    return find_ties(ordered, model.rounding, smallest_group, model.row_length)
 
 
 def migrate(released: SimpleNamespace, setup: Setup, owns_models: bool) -> FittedState:

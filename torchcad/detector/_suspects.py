@@ -72,8 +72,8 @@ class CalibrationRows:
     def listed_names(self) -> list[Hashable]:
         return _listed(self.names)
 
-    def followed_by(self, more: CalibrationRows, *, by_subject: bool) -> CalibrationRows | None:
-        """As if the samples of ``more`` had come after these. None if their rows have no names."""
+    def followed_by(self, more: CalibrationRows, *, by_subject: bool) -> CalibrationRows:
+        """As if the samples of ``more`` had come after these."""
         first, second, n_given = self.names, more.names, self.n_given
         both = replace(self, is_in_sequence=False, positions=None, n_given=None, timeline=None)
         if self.is_in_sequence and more.timeline is not None:
@@ -93,7 +93,10 @@ class CalibrationRows:
         if are_labels and (index := cast(Any, first).append(second)).is_unique:
             return replace(both, names=index)
         if both.positions is None:
-            return None
+            raise ValueError(
+                "the calibration is from release 0.2, which named its rows by their index alone. "
+                "To append, give x an index of labels that are new, or calibrate on all at once."
+            )
         is_repeated = are_labels or self.has_repeated_labels or more.has_repeated_labels
         return replace(both, names=both.positions, positions=None, has_repeated_labels=is_repeated)
 

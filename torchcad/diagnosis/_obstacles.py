@@ -136,8 +136,8 @@ def verdict(case: Case, has_findings: bool) -> str:
         if has_findings or obstacle.kind == "resolution":
             return describe(obstacle, standing)
         return (
-            f"{explanation(obstacle, standing, case.owner)}{_other_alpha(case)} No clear gap sets the "
-            "high scores apart, so it may be that the model separates these anomalies poorly."
+            f"{explanation(obstacle, standing, case.owner)}{_other_alpha(case)} No clear gap sets "
+            "the high scores apart, so it may be that the model separates these anomalies poorly."
         )
     if has_findings:
         return ""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import asdict
 from numbers import Real
 
@@ -17,17 +18,22 @@ from .._base.types import Array, Record
 from .._base.values import decode_label, encode_label
 from .._base.warnings import warn
 from .._data.arrays import ArrayRows
-from .._data.times import read_duration
+from .._data.times import describe_duration, read_duration
 from .._format.encoding import Decoder, Encoder
 from .._run.scoring import QUIET
 from ..detector import ConformalDetector
 from ..detector._history import History
+from ..diagnosis._evidence import rounded_up
 from ..functional._event_rule import Expectation
 from ._paging import Begun, Event, OpenEvents
 from ._readings import Readings, read_readings
 from ._recent import ARRAYS, Recent, Step
 
 _VERSION = 1
+
+
+def _is_steps(period: object) -> bool:
+    return isinstance(period, Real) and not isinstance(period, np.timedelta64)
 
 
 class EventMonitor:
@@ -90,6 +96,13 @@ class EventMonitor:
         """The events that have begun and not ended."""
         return list(self._open.by_series.values())
 
+    @property
+    def _stride(self) -> int:
+        """In readings. That of flattened windows was found in numbers."""
+        length, stride = self._history.timeline.window or (self.window, 1)
+        is_flattened = self._sample_shape == [length] and self.window > 1
+        return max(stride * self.window // length, 1) if is_flattened else stride
+
     def update(self, reading: object, time: object = None, series: object = None) -> Begun:
         """Take one step's reading. An error leaves the monitor as it was.
 
@@ -98,7 +111,7 @@ class EventMonitor:
                 Named values are matched to the fitted columns. With several ``series``, it has a
                 row for each, and the model is called once for all of them.
             time: The reading's time, one time for each row, or the name of the column with it.
-            series: The name of its series, a list of names, or the name of the column with them.
+            series: The name of its series, a list of names, or the column or columns with them.
 
         Returns:
             A list of the events that begin now: usually none. Its attribute ``ended`` lists the
@@ -122,7 +135,20 @@ class EventMonitor:
             self._recent.keep_first(n_series)
             raise
         self._recent.commit(step, readings.times)
-        return self._report(readings, step, due, scores)
+        news = self._report(readings, step, due, scores)
+        if news and readings.is_clock:
+            self._warn_if_faster(news[0].series)
+        return news
+
+    def _warn_if_faster(self, series: Hashable) -> None:
+        """A budget for a duration was turned into one for a number of steps."""
+        usual, found = self._history.timeline.step, self._recent.mean_step(series)
+        if usual and found and found < usual / 2 and not _is_steps(self.per):
+            warn(
+                f"Readings come every {describe_duration(found, True)}, but those of the "
+                f"calibration came every {describe_duration(usual, True)}. So there are too many "
+                f"false events per {self.per}. Resample the readings, or calibrate at their rate."
+            )
 
     def _score(self, windows: Array) -> Array:
         if not len(windows):
@@ -180,8 +206,7 @@ class EventMonitor:
     def _follow_calibration(self) -> None:
         history = History(self.detector.state_.fit, "EventMonitor")
         timeline, gap = history.timeline, self._given_gap
-        self._stride = timeline.window[1] if timeline.window else 1
-        if isinstance(self.per, Real) and not isinstance(self.per, np.timedelta64):
+        if _is_steps(self.per):
             self._steps = check_positive(self.per, "per")
         elif timeline.is_clock and timeline.step:
             self._steps = read_duration(self.per, "per", is_clock=True) / timeline.step
@@ -230,6 +255,7 @@ class EventMonitor:
     def _set_threshold(self) -> None:
         history = self._history
         codes = history.codes_of(list(self._recent.places))
+        history.warn_if_all_unknown(codes, "series=")
         expectation = self._expectation(codes)
         if (lowest := expectation.lowest_within(self.false_events)) is None:
             warn(
@@ -248,6 +274,6 @@ class EventMonitor:
         factor = math.ceil(10 * expectation.least / self.false_events) / 10
         return (
             f"false_events={self.false_events:g} per {self.per} is out of reach: the calibration "
-            f"cannot promise fewer than {expectation.least:.3g}. Allow that many, or calibrate on "
-            f"a history that is {factor:g} times as long."
+            f"cannot promise fewer than {rounded_up(expectation.least):g}. Allow that many, or "
+            f"calibrate on a history that is {factor:g} times as long."
         )

@@ -1,15 +1,16 @@
 """One step's readings as an array, with their series and their times."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from torch import Tensor
 
-from .._base.containers import as_tensor, is_pandas, to_numpy
+from .._base.containers import as_tensor, is_missing, is_pandas, to_numpy
 from .._base.types import Array
 from .._data.names import plain_label
-from .._data.tables import column_names, is_table, split_off, table_values, with_columns
+from .._data.tables import column_names, is_table, split_off, table_of, table_values, with_columns
 from .._data.times import read_time, read_times
 
 
@@ -72,7 +73,13 @@ def _by_name(
     reading: Any, time: Any, series: Any, columns: Sequence[Hashable] | None
 ) -> tuple[object, object, object]:
     """The fitted columns of a row or a table. ``time`` and ``series`` may name others of it."""
+    if isinstance(reading, list) and reading and isinstance(reading[0], Mapping):
+        reading = table_of({name: [row.get(name) for row in reading] for name in reading[0]})
     if is_table(reading):
+        if _are_columns(series, column_names(reading)):
+            parts = [_names(split_off(reading, name, "series")[1]) for name in series]
+            kept = [name for name in column_names(reading) if name not in series]
+            reading, series = with_columns(reading, kept), list(zip(*parts, strict=True))
         keys = []
         for argument, key in (("time", time), ("series", series)):
             if isinstance(key, str) and key in column_names(reading):
@@ -87,9 +94,18 @@ def _by_name(
     if not isinstance(reading, Mapping):
         return reading, time, series
     cells = dict(reading)
+    if _are_columns(series, list(cells)):
+        series = tuple(cells.pop(name) for name in series)
     time, series = (cells.pop(x, x) if isinstance(x, str) else x for x in (time, series))
     _check_has(list(cells), columns or ())
-    return [cells[name] for name in columns or cells], time, series
+    values = [math.nan if is_missing(cells[name]) else cells[name] for name in columns or cells]
+    return values, time, series
+
+
+def _are_columns(series: object, names: Sequence[Hashable]) -> bool:
+    """Whether ``series`` lists several columns, as ``by`` of ``windows`` may."""
+    is_list = isinstance(series, list) and len(series) > 1
+    return is_list and all(isinstance(x, str) and x in names for x in cast(list[object], series))
 
 
 def _check_has(names: Sequence[Hashable], columns: Sequence[Hashable]) -> None:

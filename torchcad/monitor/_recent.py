@@ -1,5 +1,6 @@
 """The last readings of each series."""
 
+import math
 from collections.abc import Hashable
 from itertools import islice
 from typing import NamedTuple
@@ -8,7 +9,14 @@ import numpy as np
 
 from .._base.types import Array
 from .._data.cutting import BREAK_FACTOR
+from .._data.times import exceeds
 from ._readings import Readings
+
+_FEWEST_STEPS = 30  # of random length: their mean is then seldom below half the usual one
+
+
+def _of_series(readings: Readings, row: int) -> str:
+    return "" if readings.series[row] is None else f" of series {readings.series[row]!r}"
 
 
 class Step(NamedTuple):
@@ -78,24 +86,35 @@ class Recent:
         filled = self.filled[places] + 1
         if readings.times is not None:
             filled[self._is_late(places, readings, max_gap)] = 1
-        if np.isnan(values.sum()):
-            filled[np.isnan(values.reshape(len(values), -1)).any(1)] = 0
+        if not math.isfinite(values.sum()):
+            rows = values.reshape(len(values), -1)
+            # Once in the window, it would fail every later step, also for the other series.
+            if (is_infinite := np.isinf(rows).any(1)).any():
+                where = _of_series(readings, int(is_infinite.argmax()))
+                raise ValueError(f"reading{where} is infinite. For a broken sensor, pass NaN.")
+            filled[np.isnan(rows).any(1)] = 0
         return Step(places, np.concatenate([self.windows[places, 1:], values[:, None]], 1), filled)
 
     def _is_late(self, places: Array | slice, readings: Readings, max_gap: float | None) -> Array:
         steps, has_time = readings.times - self.times[places, 0], self.has_time[places]
         if steps.min(initial=1) <= 0 and (is_early := has_time & (steps <= 0)).any():
             row = int(is_early.argmax())
-            where = "" if readings.series[row] is None else f" of series {readings.series[row]!r}"
             raise ValueError(
-                f"time {readings.time_of(row)} is not after the last reading{where}. Readings must "
-                "come in time order and once each, so skip this one."
+                f"time {readings.time_of(row)} is not after the last reading"
+                f"{_of_series(readings, row)}. Readings must come in time order and once each, so "
+                "skip this one. If an earlier time was wrong, start a new monitor."
             )
         if max_gap is not None:
-            return np.asarray(steps > max_gap)
+            return exceeds(steps, max_gap)
         # Nothing tells the usual step but the mean since the last break.
         elapsed, n_steps = self.times[places, 0] - self.times[places, 1], self.filled[places] - 1
         return np.asarray(steps * 1.0 * n_steps > BREAK_FACTOR * elapsed) & (n_steps > 0)
+
+    def mean_step(self, series: Hashable) -> float | None:
+        """The time from reading to reading since the last break, once there are enough of them."""
+        place = self.places[series]
+        (last, first), n_steps = self.times[place], int(self.filled[place]) - 1
+        return float(last - first) / n_steps if n_steps >= _FEWEST_STEPS else None
 
     def commit(self, step: Step, times: Array | float | None) -> None:
         if step.windows.dtype != self.windows.dtype:

@@ -51,5 +51,5 @@ def examined(
         # Rounding matters only where it can break a tie.
         is_steady_network = scorer.is_network and not sources and scores.is_floating_point()
         if is_steady_network and len(repeated_scores(sorted_values(scores), sample_size=1)):
-            rounding = probe.rounding(runner.score_batch, column)
+            rounding = probe.rounding(runner.score_batch, column, scorer.row_length)
     return scorer.with_learned(sources=sources, rounding=rounding)
