@@ -13,7 +13,8 @@ import torch
 from measure import Cost, best, host_peak, measure
 
 HERE = Path(__file__).parent
-HEADER = "| Work | torchcad | Beside | That takes | Result | Target |\n|---|---|---|---|---|---|"
+COLUMNS = ("Work", "torchcad", "Beside", "That takes", "Result", "Target")
+HEADER = f"| {' | '.join(COLUMNS)} |\n{'|---' * len(COLUMNS)}|"
 
 
 def _text(cost):
@@ -35,7 +36,7 @@ def add_options(parser):
 class Harness:
     def __init__(self, device, peer_python, quick):
         self.device, self.peer_python, self.quick = torch.device(device), peer_python, quick
-        self.missed = []
+        self.missed, self.rows = [], []
         self.peer_values = []
         self.has_peer, self._peer = peer_python is not None, None
 
@@ -118,6 +119,7 @@ class Harness:
             self.missed.append(work)
         cells = (work, ours, beside, theirs, result, target + ("" if is_met else ": **missed**"))
         print(f"| {' | '.join(cells)} |", flush=True)
+        self.rows.append([cell.replace("`", "").replace("*", "") for cell in cells])
 
     def _compare(self, work, ours, beside, theirs, target, is_speedup):
         if theirs is None:
