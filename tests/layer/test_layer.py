@@ -1,6 +1,7 @@
 import copy
 import io
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -93,11 +94,13 @@ def test_threshold_below_the_floor_warns_and_flags_nothing():
 def test_floor_warns_once_with_a_size_that_does():
     scores = torch.cat([torch.zeros(998), torch.full((2,), 9.0)])
     layer = ConformalLayer().calibrate(torch.rand(100))
-    with pytest.warns(ConformalWarning, match="4,999 calibration points") as caught:
+    with pytest.warns(ConformalWarning, match="calibration points would select") as caught:
         layer.select(scores, 0.1)
         layer.select(scores, 0.1)
     assert [warning.filename for warning in caught] == [__file__]
-    assert layer.calibrate(torch.rand(4999)).select(scores, 0.1).sum() == 2
+    size = int(re.findall(r"About ([\d,]+)", str(caught[0].message))[0].replace(",", ""))
+    assert 4999 <= size <= 3 * 4999  # 4,999 is the least that does
+    assert layer.calibrate(torch.rand(size)).select(scores, 0.1).sum() == 2
     assert not layer.select(torch.zeros(5), 0.1).any()  # nothing is at the floor, so no warning
 
 

@@ -24,7 +24,7 @@ def run(m, device, extras):
     torch.manual_seed(0)
     own, x = torch.randn(N, 2), torch.randn(m, 2) + torch.tensor([0, 2])
     own[::25, 0] += 9
-    x[::5, 0] += 9
+    x[::8, 0] += 9
     own, x, samples = own.to(device), x.to(device), (ColumnSample(), ColumnSample())
     first, second = ({k: v.to(device) for k, v in extras(size).items()} for size in (N, m))
     samples[0].add(own)

@@ -166,7 +166,8 @@ def test_stays_on_the_device_and_agrees_with_the_cpu(name, float64):
         assert large.syncs <= small.syncs
         assert large.elements_to_host <= small.elements_to_host < 1000
     elif name in ON_DEVICE:
-        assert large.syncs <= small.syncs
+        # Each of the two bagged fits takes up to 16 steps of Newton's method, with a sync each.
+        assert large.syncs <= small.syncs + (2 * 16 if name == "bagged" else 0)
         # WCS hands its candidates, about alpha of the batch, to the CPU.
         uses_wcs = any(word in name for word in ("wcs", "weights", "logistic", "bagged"))
         assert large.elements_to_host <= (160_000 if uses_wcs else small.elements_to_host)

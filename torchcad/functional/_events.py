@@ -64,6 +64,7 @@ def events(
         index: A timestamp or label for each step; by default the index of pandas ``scores``.
 
     Example:
+        >>> import torch
         >>> calibration, scores = torch.arange(1000) % 97, torch.zeros(200)
         >>> scores[[20, 21, 23, 150]] = torch.tensor([100.0, 120.0, 110.0, 200.0])
         >>> found = events(calibration, scores, false_events=1, gap=5)

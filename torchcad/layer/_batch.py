@@ -57,7 +57,7 @@ class Procedure(NamedTuple):
         ):
             cause = "weights" if weighted else "groups" if grouped else repr(estimation)
             raise ValueError(
-                f"method='storey' cannot be used with {cause}: its estimate of the share of "
+                f"method='storey' has no guarantee with {cause}: its estimate of the share of "
                 "normal points needs classical, unweighted, ungrouped p-values. Use method='bh'."
             )
         return level
