@@ -121,7 +121,7 @@ def test_conditional_p_values_are_the_band_at_the_rank(device, method):
     expected = stats.false_discovery_control(layer(scores).cpu()) <= 0.2
     assert expected.any()
     assert_equal(layer.select(scores, 0.2), expected)
-    with pytest.raises(ValueError, match="has no guarantee with weights"):
+    with pytest.raises(ValueError, match="cannot be used with weights"):
         layer.calibrate(scores, weights=scores)
 
 
