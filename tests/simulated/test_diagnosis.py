@@ -19,10 +19,10 @@ EXTRAS = {
 }
 
 
-def run(m, device, extras):
-    """The calibration holds anomalies, and column 1 moves."""
+def run(m, device, extras, shift):
+    """Anomalies in the calibration hide those of the batch, and column 1 moves by ``shift``."""
     torch.manual_seed(0)
-    own, x = torch.randn(N, 2), torch.randn(m, 2) + torch.tensor([0, 2])
+    own, x = torch.randn(N, 2), torch.randn(m, 2) + torch.tensor([0, shift])
     own[::25, 0] += 9
     x[::8, 0] += 9
     own, x, samples = own.to(device), x.to(device), (ColumnSample(), ColumnSample())
@@ -36,11 +36,13 @@ def run(m, device, extras):
 
 @pytest.mark.parametrize("float64", [True, False])
 @pytest.mark.parametrize("name", EXTRAS)
-def test_same_findings_and_the_batch_stays_there(name, float64):
+@pytest.mark.parametrize("shift", [0, 2])
+def test_same_findings_and_the_batch_stays_there(shift, name, float64):
     with SimulatedDevice(float64=float64) as traffic:
-        found = run(40_000, DEVICE, EXTRAS[name])
-    assert "contamination" in found.kinds
-    assert found.kinds == run(40_000, "cpu", EXTRAS[name]).kinds
+        found = run(40_000, DEVICE, EXTRAS[name], shift)
+    # Weights are taken to absorb a shift of the columns.
+    assert ("shift" if shift and name != "weights" else "contamination") in found.kinds
+    assert found.kinds == run(40_000, "cpu", EXTRAS[name], shift).kinds
     if float64:  # without it, selection sums weights on the host
         assert traffic.elements_to_host < 10_000
 

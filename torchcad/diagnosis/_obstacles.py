@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._base.types import Array
+from .._base.numerics import widest_float
 from .._kernels.surplus import surplus_chance
 from ._comparison import Case, Comparison, finite
 from ._evidence import (
@@ -22,7 +23,6 @@ from ._evidence import (
     rows_to_inspect,
     without_evidence,
 )
-from ._ranking import on_host
 from ._report import Finding
 
 _GAP_LEVEL, _SURPLUS_LEVEL = 0.05, 0.05  # a normal batch must pass both by chance
@@ -70,7 +70,7 @@ def _outscored_above_a_gap(rows: Comparison, standing: Standing) -> Obstacle | N
     n, m = len(rows.calibration), len(rows.scores)
     pooled = finite(torch.cat([rows.calibration, rows.scores]))
     falling, order = pooled.topk(len(pooled) // 2)
-    edges, tests = find_gaps(on_host(falling)), []
+    edges, tests = find_gaps(falling.to(widest_float(falling.device))), []
     for edge in edges:
         n_rows = int((order[:edge] >= n).sum())
         tests.append((surplus_chance(n, m, edge - n_rows, n_rows), n_rows, edge - n_rows))
@@ -89,7 +89,7 @@ def _is_costly(obstacle: Obstacle, standing: Standing, n_selected: int) -> bool:
     return 2 * n_selected < obstacle.n_rows - by_chance
 
 
-def find_gaps(falling: Array) -> list[int]:
+def find_gaps(falling: Tensor) -> list[int]:
     """The numbers of scores above the places where the upper half of all scores thins out.
 
     In an exponential tail, the gap below the i-th highest score is exponential with a mean of
@@ -100,19 +100,17 @@ def find_gaps(falling: Array) -> list[int]:
     deepest = len(falling) // 3  # so that enough ranks are left below it
     if deepest <= _SHALLOWEST or falling[0] == falling[-1]:
         return []
-    gaps = np.arange(1, len(falling)) * (-np.diff(falling) / (falling[0] - falling[-1]))
+    ranks = torch.arange(1, len(falling), device=falling.device)
+    gaps = ranks * ((falling[:-1] - falling[1:]) / (falling[0] - falling[-1]))
     count = math.ceil(math.log(deepest / _SHALLOWEST, _STRETCH))
+    ends = np.unique(np.geomspace(_SHALLOWEST, deepest, count + 1).astype(int)).tolist()
+    stretches = [(start, gaps[start:stop], gaps[stop : 4 * stop]) for start, stop in pairwise(ends)]
+    ratios = torch.stack([own.mean() / below.mean() for _, own, below in stretches]).tolist()
     edges = []
-    for start, stop in pairwise(
-        np.unique(np.geomspace(_SHALLOWEST, deepest, count + 1).astype(int))
-    ):
-        own, below = gaps[start:stop], gaps[stop : 4 * stop]
-        ratio = own.mean() / below.mean() if below.any() else 0
-        if (
-            ratio >= _LEAST_RATIO
-            and fdtrc(2 * len(own), 2 * len(below), ratio) * count <= _GAP_LEVEL
-        ):
-            edges.append(int(start + own.argmax()) + 1)
+    for (start, own, below), ratio in zip(stretches, ratios, strict=True):
+        chance = fdtrc(2 * len(own), 2 * len(below), ratio) * count
+        if _LEAST_RATIO <= ratio < math.inf and chance <= _GAP_LEVEL:  # inf: all below are tied
+            edges.append(start + int(own.argmax()) + 1)
     return edges
 
 
