@@ -88,6 +88,9 @@ def test_gloo_processes_equal_one(world, tmp_path):
         assert all("all checks ran" in output for output in pool.map(start, range(world)))
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="this torch has no FSDP2 on the CPU"
+)
 def test_sharded_modules_equal_the_plain_one(tmp_path):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))

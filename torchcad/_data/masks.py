@@ -12,7 +12,7 @@ _BESIDE_THE_TOKENS = (MASK, "token_type_ids", "position_ids")
 
 def masked_arguments(batch: Batch) -> dict[str, Tensor]:
     """The input and what goes with it, by name, if ``batch`` has a mask. Labels are left out."""
-    while isinstance(batch, list | tuple) and batch:
+    while isinstance(batch, (list, tuple)) and batch:
         batch = batch[0]
     if isinstance(batch, Tensor) or (parts := named_parts(batch)) is None:
         return {}

@@ -87,7 +87,7 @@ class Schema:
 
     def packed(self, batch: Batch, label: Tensor | None = None) -> Batch:
         """A score that was written for ``x, y = batch`` should serve a plain tensor too."""
-        if not isinstance(batch, Tensor | np.ndarray) or not self.packing:
+        if not self.packing or not isinstance(batch, (Tensor, np.ndarray)):  # torch 2.6 traces no |
             return batch
         if isinstance(self.packing, str):
             return {self.packing: batch}

@@ -128,7 +128,7 @@ def combined(scores: Tensor, aggregation: Aggregation | None, folds: Tensor | No
     if folds is None:
         return scores if aggregation is None else aggregate(scores, aggregation)
     outscored = count_below(folds, scores.T).sum(0).to(widest_float(scores.device))
-    return outscored.masked_fill_(scores.isnan().any(-1), torch.nan)
+    return outscored.masked_fill(scores.isnan().any(-1), torch.nan)
 
 
 def as_one_scorer(

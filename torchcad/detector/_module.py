@@ -61,9 +61,8 @@ class DetectorModule(nn.Module):
             scores = -(scores if scores.is_floating_point() else scores.long())
         if (folds := self.constants.get("folds", scores.device)) is not None:
             return self.layer(combined(self._with_ties(scores), self.aggregation, folds))
-        scores = (
-            scores[:, 0] if len(self.members) == 1 else combined(scores, self.aggregation, None)
-        )
+        is_single = len(self.members) == 1
+        scores = scores.squeeze(-1) if is_single else combined(scores, self.aggregation, None)
         return self.layer(self._with_ties(scores), groups=groups)
 
     def _with_ties(self, scores: Tensor) -> Tensor:

@@ -256,7 +256,7 @@ def select_best(
         tuple(checks.check_real_tensor(*x).shape)
         for x in ((calibration, "calibration"), (scores, "scores"))
     ]
-    if min(map(len, shapes)) < 2 or not 0 < shapes[0][-2] == shapes[1][-2]:
+    if min(len(shapes[0]), len(shapes[1])) < 2 or not 0 < shapes[0][-2] == shapes[1][-2]:
         raise ValueError(
             "calibration and scores must have shapes (K, n) and (K, m), with one row for each of "
             f"the K scores, got {shapes[0]} and {shapes[1]}"
