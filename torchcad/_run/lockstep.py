@@ -7,7 +7,7 @@ raised an error would otherwise leave the others waiting in that gather.
 
 import pickle
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import cast
 
 import numpy as np
@@ -20,8 +20,7 @@ from .._base.numerics import CPU
 from .._base.seeds import derive_seed
 from .._data.batches import Batch, Column, batch_length, columns_of, map_columns, own_copy
 from ..distributed._collectives import agreement, gather_integers, object_from, own_rank
-from .batching import BatchSize
-from .scoring import Scorer
+from .scoring import Scorer, WrappingScorer
 from .sharded import abandon_forward, batch_sharers, reshard, units_of, whole
 
 # What a rank says at a meeting. These are negative, since before a unit it says that unit's number.
@@ -61,31 +60,18 @@ def _on_host(column: Column) -> Column:
     return column.detach().to(CPU, copy=True) if isinstance(column, Tensor) else own_copy(column)
 
 
-class Lockstep(Scorer):
+class Lockstep(WrappingScorer):
     """Stands in for ``scorer``. Each rank may score as many batches as it has."""
 
     def __init__(self, scorer: Scorer, modules: Sequence[nn.Module]) -> None:
-        self._scorer, self._modules = scorer, modules
+        super().__init__(scorer)
+        self._modules = modules
         self._numbers = {unit: number for number, unit in enumerate(units_of(modules))}
         self.sharers = batch_sharers(modules)
 
     @property
-    def device(self) -> torch.device:
-        return self._scorer.device
-
-    @property
-    def may_draw(self) -> bool:
-        return self._scorer.may_draw
-
-    @property
     def has_full_precision(self) -> bool:
         return self._scorer.has_full_precision
-
-    def evaluating(self) -> AbstractContextManager[object]:
-        return self._scorer.evaluating()
-
-    def row_limit(self, batch_size: int | None) -> BatchSize:
-        return self._scorer.row_limit(batch_size)
 
     def score_batch(self, batch: Batch) -> Tensor:
         digest = checksum([hash_rows(batch)]) if len(self.sharers) > 1 else 0

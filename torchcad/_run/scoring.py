@@ -53,6 +53,27 @@ class Scorer(ABC):
         return row_limit(self.device, batch_size)
 
 
+class WrappingScorer(Scorer):
+    """Runs ``scorer`` in its own way, on the same device, in the same mode and batch size."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer = scorer
+
+    @property
+    def device(self) -> torch.device:
+        return self._scorer.device
+
+    @property
+    def may_draw(self) -> bool:
+        return self._scorer.may_draw
+
+    def evaluating(self) -> AbstractContextManager[object]:
+        return self._scorer.evaluating()
+
+    def row_limit(self, batch_size: int | None) -> BatchSize:
+        return self._scorer.row_limit(batch_size)
+
+
 class Observer(Protocol):
     """Whatever else needs the samples, so that they are read only once."""
 

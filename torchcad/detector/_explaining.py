@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Hashable, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,8 +17,8 @@ from .._data.batches import Batch, UntouchedRows, find_input, map_columns
 from .._data.reading import read_one_sample
 from .._data.samples import Samples
 from .._data.tables import column_names, is_table, table_like, with_value
-from .._run.batching import BatchSize, RunOptions
-from .._run.scoring import Scorer, score_all
+from .._run.batching import RunOptions
+from .._run.scoring import WrappingScorer, score_all
 from ._fit import Fit
 from ._state import FittedState
 
@@ -63,26 +62,13 @@ def _one_row(state: FittedState, sample: object, options: RunOptions) -> Tensor:
     return _cells(state, read_one_sample(sample, state.fit.schema), options)[0]
 
 
-class Explainer(Scorer):
+class Explainer(WrappingScorer):
     """Gives a value for each element of each sample."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._scorer = fit, fit.scorer
+        super().__init__(fit.scorer)
+        self._fit = fit
         self._has_error_terms = True  # until a batch shows that it has not
-
-    @property
-    def device(self) -> torch.device:
-        return self._scorer.device
-
-    @property
-    def may_draw(self) -> bool:
-        return self._scorer.may_draw
-
-    def evaluating(self) -> AbstractContextManager[object]:
-        return self._scorer.evaluating()
-
-    def row_limit(self, batch_size: int | None) -> BatchSize:
-        return self._scorer.row_limit(batch_size)
 
     def score_batch(self, batch: Batch) -> Tensor:
         shares = self._error_shares(batch) if self._has_error_terms else None
@@ -92,7 +78,7 @@ class Explainer(Scorer):
     def _error_shares(self, batch: Batch) -> Tensor | None:
         """They add up to the score. An ensemble's come from the members that decide its score."""
         each = []
-        for member in self._scorer.members:
+        for member in self._fit.scorer.members:
             if (terms := member.error_terms(batch)) is None:
                 return None
             each.append(member.oriented(terms) / terms[0].numel())
@@ -113,11 +99,11 @@ class Explainer(Scorer):
         return effects if self._fit.schema.shape else effects.squeeze(1)
 
     def _raw_scores(self, batch: Batch) -> Tensor:
-        if self._scorer.folds is None:
+        if self._fit.scorer.folds is None:
             scores = self._scorer.score_batch(batch)
             return scores if scores.is_floating_point() else scores.to(widest_float(scores.device))
         # A paired score is a count, which stops changing above all calibration scores.
-        return torch.stack([x.score_batch(batch) for x in self._scorer.members]).float().mean(0)
+        return torch.stack([x.score_batch(batch) for x in self._fit.scorer.members]).float().mean(0)
 
     def _typical_values(self) -> list[Hashable]:
         shape, summary = self._fit.schema.shape, self._fit.columns and self._fit.columns.summary
