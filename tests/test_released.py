@@ -12,12 +12,12 @@ from torchcad.lightning import ConformalCallback
 
 from . import lightning_models
 from .helpers import ROOT
-from .released import programs, programs_0_2
+from .released import programs, programs_0_2, programs_0_3
 from .released.programs import detect, outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcad.ConformalWarning")
 FOLDER = ROOT / "tests/fixtures"
-RELEASES = {"9fefcfb": programs, "2c6885b": programs_0_2}
+RELEASES = {"9fefcfb": programs, "2c6885b": programs_0_2, "4a76f19": programs_0_3}
 CORRECTED = ("9fefcfb/mc", "9fefcfb/layer_mc")
 
 
@@ -47,9 +47,16 @@ WRITTEN_WITH = {
         "forest_weights",
         "sklearn_weights",
         "text_table",
+        *("best_default", "best_known", "best_with_a_learner", "bounded_adadetect"),
     ),
-    ("numpy", "2."): ("protocol", "events", "table_windows", "diagnosis"),
-    ("pandas", "3."): (*(f"index_of_{x}" for x in programs_0_2.INDEXES), "table_windows"),
+    ("numpy", "2."): (
+        *("protocol", "events", "table_windows", "diagnosis"),
+        *("best_calibrated", "event_monitor", "keyed_windows", "events_with_times"),
+    ),
+    ("pandas", "3."): (
+        *(f"index_of_{x}" for x in programs_0_2.INDEXES),
+        *("table_windows", "fleet", "best_default", "event_monitor", "keyed_windows"),
+    ),
     ("torch", "2.13."): ("torch_weights", "torch_adadetect"),
 }
 
@@ -136,3 +143,30 @@ def test_a_seeded_callback_gives_the_same_numbers(name, tmp_path):
         lightning_models.Model(), lightning_models.loader(lightning_models.TRAIN)
     )
     assert_as_released(detect(lightning_models.TEST)(callback.detector), name)
+
+
+@pytest.mark.parametrize("name", ["4a76f19/named_callback"])
+def test_a_callback_with_named_scores(name, tmp_path):
+    path, scores = FOLDER / f"{name}.ckpt", programs_0_3.NAMED_SCORES
+    use, batch = detect(lightning_models.TEST), lightning_models.loader(lightning_models.TEST)
+    assert_as_released(use(tc.load(path, module=lightning_models.Model(), score=scores)), name)
+    assert_as_released(use(unpickle(name)), name)
+
+    restored = ConformalCallback(score=scores, alpha=0.4, seed=7)
+    trainer = lightning_models.trainer(tmp_path, restored)
+    trainer.predict(lightning_models.Model(), batch, ckpt_path=path)
+    assert_as_released(outputs(restored.result), name)
+
+    pickled = unpickle(name.replace("named", "whole_named"))
+    pickled.calibration_data, pickled.alpha = None, 0.4
+    module = pickled.detector["first"].models_[0]
+    lightning_models.trainer(tmp_path, pickled).predict(module, batch)
+    assert_as_released(outputs(pickled.result), name)
+
+    torch.manual_seed(0)
+    data = lightning_models.loader(lightning_models.CALIBRATION)
+    fresh = ConformalCallback(data, score=scores, seed=7)
+    lightning_models.trainer(tmp_path, fresh).fit(
+        lightning_models.Model(), lightning_models.loader(lightning_models.TRAIN)
+    )
+    assert_as_released(use(fresh.detector), name)

@@ -42,18 +42,24 @@ def write(programs, folder):
         (folder / f"{name}.pkl").write_bytes(pickle.dumps(own := make()))
         expected[name] = use(own)
 
+    data, randomized = lightning_models.CALIBRATION, Empirical("randomized")
+    expected["callback"] = write_callback(folder, "callback", data, estimation=randomized)
+    if scores := getattr(programs, "NAMED_SCORES", None):
+        data = lightning_models.loader(data)
+        expected["named_callback"] = write_callback(folder, "named_callback", data, score=scores)
+    torch.save(expected, folder / "expected.pt")
+
+
+def write_callback(folder, name, data, **options):
     torch.manual_seed(0)
-    callback = ConformalCallback(
-        lightning_models.CALIBRATION, estimation=Empirical("randomized"), seed=7
-    )
+    callback = ConformalCallback(data, seed=7, **options)
     with tempfile.TemporaryDirectory() as root:
         trainer = lightning_models.trainer(root, callback)
         trainer.fit(lightning_models.Model(), lightning_models.loader(lightning_models.TRAIN))
-        shutil.copy(callback.checkpoint_path, folder / "callback.ckpt")
-    (folder / "callback.pkl").write_bytes(pickle.dumps(callback.detector))
-    (folder / "whole_callback.pkl").write_bytes(pickle.dumps(callback))
-    expected["callback"] = detect(lightning_models.TEST)(callback.detector)
-    torch.save(expected, folder / "expected.pt")
+        shutil.copy(callback.checkpoint_path, folder / f"{name}.ckpt")
+    (folder / f"{name}.pkl").write_bytes(pickle.dumps(callback.detector))
+    (folder / f"whole_{name}.pkl").write_bytes(pickle.dumps(callback))
+    return detect(lightning_models.TEST)(callback.detector)
 
 
 if __name__ == "__main__":
