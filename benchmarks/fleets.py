@@ -10,7 +10,7 @@ import numpy as np
 
 import torchcad as tc
 from benchmarks.series import mean
-from tests.series import autoregressive
+from tests.series.helpers import autoregressive
 
 WINDOW, HISTORY, STEPS, BUDGET = 16, 12_000, 3000, 2
 INCIDENT = slice(1030, 1060)  # of the first machine, which is raised by 4 of its own deviations

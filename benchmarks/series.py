@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 import torchcad as tc
-from tests.series import KINDS, false_and_found, with_episodes
+from tests.series.helpers import KINDS, false_and_found, with_episodes
 from torchcad.functional import events, select
 
 CALIBRATION, STEPS, EPISODES = 50_000, 20_000, 20

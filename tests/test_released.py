@@ -18,7 +18,9 @@ from .released.programs import detect, outputs
 pytestmark = pytest.mark.filterwarnings("ignore::torchcad.ConformalWarning")
 FOLDER = ROOT / "tests/fixtures"
 RELEASES = {"9fefcfb": programs, "2c6885b": programs_0_2, "4a76f19": programs_0_3}
-CORRECTED = ("9fefcfb/mc", "9fefcfb/layer_mc")
+# Its classifier draws for each batch, and those draws now follow from the batch.
+REDRAWN = "9fefcfb/torch_adadetect"
+CORRECTED = ("9fefcfb/mc", "9fefcfb/layer_mc", REDRAWN)
 
 
 def by_path(kind):
@@ -85,7 +87,16 @@ def test_stored_detectors_open_and_can_be_stored_again(name, tmp_path):
         opened.save(tmp_path / "again.pt")
         again = tc.load(tmp_path / "again.pt", **program.supplied())
         for detector in (pickle.loads(pickle.dumps(opened)), opened, again):
-            assert_as_released(program.use(detector), name)
+            if name == REDRAWN:
+                assert_as_a_new_one(program, detector, name)
+            else:
+                assert_as_released(program.use(detector), name)
+
+
+def assert_as_a_new_one(program, opened, name):
+    found = program.use(opened)
+    torch.testing.assert_close(found, program.use(program.make()))
+    assert found["selected"].equal(EXPECTED[name]["selected"])
 
 
 @pytest.mark.parametrize("name", STATEFUL)

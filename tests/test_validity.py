@@ -9,6 +9,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from sklearn.ensemble import ExtraTreesClassifier
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -257,3 +258,42 @@ def test_the_distance_detectors(model):
     x, fitted = samples().round(), model().fit(samples(30).round())
     calibrated = (tc.ConformalDetector(fitted).calibrate(others(x, row)) for row in range(SIZE))
     assert_valid([detector.compute_p_value(x[row]) for row, detector in enumerate(calibrated)])
+
+
+def learners():
+    trees = ExtraTreesClassifier(5, min_samples_leaf=2)
+    network = nn.Sequential(nn.Linear(2, 8), nn.Dropout(0.2), nn.Linear(8, 1))
+    return {
+        "trees": tc.AdaDetect(trees, seed=0),
+        "part of the pool": tc.AdaDetect(trees, seed=0, max_samples=15),
+        "network": tc.AdaDetect(network, seed=0, epochs=2, batch_size=16),
+    }
+
+
+@pytest.mark.parametrize("kind", learners())
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_a_learner_of_the_pool(kind, is_tied):
+    """With a seed, it learns the same from the same pool, whichever row is the test row."""
+    x = samples().round() if is_tied else samples()
+    detector, p_values = learners()[kind].fit(samples(60)), []
+    for row in range(SIZE):
+        batch = torch.cat([x[row : row + 1], samples(6) + 3])
+        p_values.append(detector.calibrate(others(x, row)).detect(batch).p_values[0])
+    assert_valid(p_values)
+    assert min(p_values) < 0.3
+
+
+def test_subjects_under_a_learner_and_the_best_of_several():
+    subjects = torch.arange(30).repeat_interleave(torch.arange(30) % 3 + 1)
+    candidates = {"learned": learners()["trees"], "near": tc.NeighborsDetector(1)}
+    x, best = samples(len(subjects)), tc.BestOf(candidates, seed=0).fit(samples(50))
+    found = {"best": [], "learned": []}
+    for subject in range(30):
+        is_own = subjects == subject
+        best.calibrate(x[~is_own], subjects=subjects[~is_own])
+        batch = torch.cat([x[is_own], samples(6) + 3])
+        ids = torch.cat([subjects[is_own], torch.arange(100, 106)])
+        found["best"].append(best.detect(batch, 0.4, subjects=ids).p_values[0])
+        found["learned"].append(best["learned"].detect(batch, 0.4, subjects=ids).p_values[0])
+    for p_values in found.values():
+        assert_valid(p_values)

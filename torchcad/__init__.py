@@ -12,7 +12,6 @@ from .scoring import ConditionalEmpirical, Empirical, Probabilistic
 
 if TYPE_CHECKING:
     from . import adapters, monitor, resampling, weighting
-    from ._data.windows import windows
     from .adapters import (
         AnomalyDetector,
         AutoencoderDetector,
@@ -33,11 +32,12 @@ if TYPE_CHECKING:
     from .monitor import Event, EventMonitor, ExchangeabilityMonitor
     from .persistence import load
     from .resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split
+    from .series._windows import windows
     from .weighting import RobustWeightEstimator, forest_weight_estimator, logistic_weight_estimator
 else:
     # These are loaded on first use, so that work on scores does not wait for scikit-learn.
     _DEFERRED = {
-        "_data.windows": "windows",
+        "series._windows": "windows",
         "adapters": "AnomalyDetector AutoencoderDetector MahalanobisDetector NeighborsDetector "
         "ForecastDetector ReconstructionError TorchDetector",
         "detector": "AdaDetect BestOf BestOfResult ConformalDetector ConformalResult Review",

@@ -1,24 +1,20 @@
 """Loading detectors from files, without running code."""
 
-from contextlib import nullcontext
 from typing import Any, cast
 
 from torch import nn
 
 from ._base.seeds import SeedSequence
 from ._base.types import Device, FilePath, Record
+from ._engine import Frozen, State, setup_of
 from ._format.encoding import KEYWORDS, Decoder
 from ._format.files import RECORD_KEY, read_file
 from .adapters._side_by_side import naming_candidate
 from .adapters._signature import check_signature, signature_from_canary
 from .adapters._torch_scorer import ScoreFunction
 from .detector import AdaDetect, ConformalDetector
-from .detector._best_of import restored_best
-from .detector._candidates import Fitted
-from .detector._fit import Fit
+from .detector._best_of import as_best_of
 from .detector._records import PARTS, supplied_code
-from .detector._setup import setup_of
-from .detector._state import FittedState
 
 __all__ = ["load"]
 
@@ -76,33 +72,38 @@ def load(
         decoded[name] = decode(own["state"]), decode(own["arguments"])
     with decode.weights_loaded():
         for name, own in records.items():
-            with nullcontext() if name is None else naming_candidate(name):
+            with naming_candidate(name):
                 detectors[name] = _detector(own, *decoded[name], device)
     if not is_best:
         return detectors[None]
     arguments = decode(record["arguments"]) | {"device": device}
-    return restored_best(decode(record["state"]), arguments, cast("dict[str, Fitted]", detectors))
+    seeds = SeedSequence(arguments["seed"], decode(record["state"])["draws"])
+    states = {cast(str, name): own.state_ for name, own in detectors.items()}
+    state = State.contest(states, seeds, owns_models=True)
+    return as_best_of(state, arguments.pop("candidates"), **arguments)
 
 
-def _detector(record: Record, state: Record, arguments: Record, device: Device) -> Fitted:
+def _detector(
+    record: Record, state: Record, arguments: Record, device: Device
+) -> AdaDetect | ConformalDetector:
     if record["kind"] == "AdaDetect":
         if device is not None and isinstance(arguments["classifier"], nn.Module):
             arguments["classifier"].to(device)
         return AdaDetect.from_record(state, arguments)
     detector = ConformalDetector(**arguments | {"device": device})
-    fit = Fit.from_record(state, setup_of(detector))
-    _check_code(fit, record)
-    detector.state_ = FittedState(fit, SeedSequence(fit.setup.seed, state["draws"]))
+    member = Frozen.from_record(state, setup_of(detector))
+    _check_code(member, record)
+    detector.state_ = State.of(member, SeedSequence(member.setup.seed, state["draws"]))
     return detector
 
 
-def _check_code(fit: Fit, record: Record) -> None:
+def _check_code(member: Frozen, record: Record) -> None:
     signatures = record.get("signatures")
     if signatures is None:
-        signatures = {"score": signature_from_canary(record.get("canary"), fit.schema)}
-    with supplied_code(fit) as scorers:
+        signatures = {"score": signature_from_canary(record.get("canary"), member.schema)}
+    with supplied_code(member) as scorers:
         for name in scorers.keys() & signatures.keys():
-            check_signature(signatures[name], scorers[name], fit.schema)
+            check_signature(signatures[name], scorers[name], member.schema)
 
 
 def _run_lightning_hooks(checkpoint: Record, module: object, datamodule: Any) -> None:

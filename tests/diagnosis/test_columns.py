@@ -3,9 +3,10 @@ import pytest
 import torch
 
 from torchcad import ConformalLayer
-from torchcad.diagnosis._columns import Columns, ColumnSample
+from torchcad._data.columns import Columns, ColumnSample
+from torchcad.diagnosis._batch import case_of
+from torchcad.diagnosis._checks import run_checks
 from torchcad.layer._batch import Procedure, read_batch
-from torchcad.layer._diagnosis import diagnose_batch
 
 from ..helpers import assert_equal
 
@@ -22,7 +23,8 @@ def moved(calibration, x, names=None):
     layer = ConformalLayer().calibrate(torch.randn(len(calibration)))
     columns = Columns(sampled(calibration).summary(), sampled(x), names)
     batch = read_batch(layer.calibration, torch.randn(len(x)))
-    findings = diagnose_batch(batch, Procedure(0.1), columns).findings
+    case = case_of(batch, Procedure(0.1), batch.select(Procedure(0.1), None), "layer")
+    findings = run_checks(case, columns).findings
     return {name for finding in findings for name in finding.columns}
 
 

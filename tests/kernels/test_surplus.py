@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import fisher_exact
 
-from torchcad._kernels.surplus import leap_chance, surplus_chance
+from torchcad._kernels.surplus import find_surplus, leap_chance
 
 
 @pytest.mark.parametrize(
@@ -11,14 +11,29 @@ from torchcad._kernels.surplus import leap_chance, surplus_chance
         (10, 10, 0, 10),
         (1000, 1000, 0, 7),
         (2000, 1000, 40, 50),
-        (10**6, 50, 10**5, 9),
+        (10**6, 50, 10**5, 12),
         (5, 9, 2, 9),
     ],
 )
 def test_it_is_fishers_test(n, m, n_high, m_high):
     table = [[m_high, m - m_high], [n_high, n - n_high]]
     expected = fisher_exact(table, "greater").pvalue
-    assert surplus_chance(n, m, n_high, m_high) == pytest.approx(expected, rel=1e-6)
+    alone = find_surplus(m, [(n, n_high, m_high)])
+    assert np.exp(alone.log_chance) == pytest.approx(expected, rel=1e-6)
+    among_three = find_surplus(m, [(n, 1, 0), (n, n_high, m_high), (n, n, m)])
+    assert np.exp(among_three.log_chance) == pytest.approx(min(3 * expected, 1), rel=1e-6)
+    assert (among_three.n_high, among_three.m_high) == (n_high, m_high)
+
+
+def test_normal_batches_pass_a_level_no_more_often_than_that(rng):
+    def chance(shift):
+        old, new = np.sort(rng.normal(size=400))[::-1], rng.normal(size=300)
+        new[:15] += shift
+        table = [(400, depth, int((new > old[depth]).sum())) for depth in (0, 2, 8, 32)]
+        return np.exp(find_surplus(300, table).log_chance)
+
+    assert np.mean([chance(0) <= 0.04 for _ in range(2000)]) <= 0.04
+    assert np.mean([chance(5) <= 0.04 for _ in range(200)]) > 0.95
 
 
 def test_a_leap_is_rare_even_under_a_power_law(rng):

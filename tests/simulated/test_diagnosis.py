@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import torchcad as tc
-from torchcad.diagnosis._columns import Columns, ColumnSample
+from torchcad._data.columns import Columns, ColumnSample
+from torchcad.diagnosis._batch import case_of
+from torchcad.diagnosis._checks import run_checks
 from torchcad.layer._batch import Procedure, read_batch
-from torchcad.layer._diagnosis import diagnose_batch
 
 from ..helpers import FirstFeature
 from .device import DEVICE, SimulatedDevice
@@ -31,7 +32,9 @@ def run(m, device, extras, shift):
     samples[1].add(x)
     layer = tc.ConformalLayer().calibrate(own[:, 0], **first)
     batch = read_batch(layer.calibration, x[:, 0], **second)
-    return diagnose_batch(batch, Procedure(0.1), Columns(samples[0].summary(), samples[1]))
+    selected = batch.select(Procedure(0.1), torch.Generator().manual_seed(0))
+    case = case_of(batch, Procedure(0.1), selected, "layer")
+    return run_checks(case, Columns(samples[0].summary(), samples[1]))
 
 
 @pytest.mark.parametrize("float64", [True, False])

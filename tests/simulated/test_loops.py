@@ -6,7 +6,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcad as tc
-from torchcad._kernels.logistic import fit_logistic
+from torchcad.weighting._logistic import fit_logistic
 
 from ..helpers import autoencoder, ignore_floor
 from .device import DEVICE, SimulatedDevice

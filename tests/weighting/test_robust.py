@@ -12,10 +12,10 @@ from torch.utils.data import DataLoader
 import torchcad as tc
 from torchcad import ConformalWarning, RobustWeightEstimator, logistic_weight_estimator
 from torchcad import functional as F
-from torchcad._kernels.shift_curve import bin_counts, bin_edges
-from torchcad._kernels.shift_tail import Tail, fit_pareto, fit_tail, most_normal_points, pile_up
 from torchcad.metrics import false_discovery_rate, statistical_power
 from torchcad.weighting import BootstrapBaggedWeightEstimator
+from torchcad.weighting._shift_curve import bin_counts, bin_edges
+from torchcad.weighting._shift_tail import Tail, fit_pareto, fit_tail, most_normal_points, pile_up
 
 from ..helpers import (
     ROOT,

@@ -59,6 +59,11 @@ def row_hashes(rows: Tensor) -> Tensor:
     return bits.mul_(hash_multipliers(rows.shape[1], rows.device)).sum(1)
 
 
+def bit_sum(values: Tensor) -> Tensor:
+    """The sum of the values' bits in float32. It depends neither on their order nor on batches."""
+    return values.float().contiguous().view(torch.int32).sum(dtype=torch.int64)
+
+
 def checksum(tensors: Iterable[Tensor]) -> int:
     total = multipliers = None
     for block in _blocks(tensors):

@@ -1,7 +1,6 @@
 """What a DataLoader draws, and in which order."""
 
 from collections.abc import Iterable, Sequence, Sized
-from contextlib import suppress
 from itertools import pairwise
 from typing import Any, TypeVar, cast
 
@@ -13,7 +12,6 @@ from .._base.lightning_internals import unwrap_batch_sampler, unwrap_distributed
 from .._base.numerics import CPU
 from .._base.seeds import seeded
 from .._base.types import Record
-from .batches import model_input
 
 Item = TypeVar("Item")
 _RANDOM_SAMPLERS = (data.RandomSampler, data.SubsetRandomSampler, data.WeightedRandomSampler)
@@ -170,12 +168,4 @@ def doubt_of_order(loader: data.DataLoader[object]) -> str | None:
     """Why a test loader's results may not match its dataset's rows, though it does not shuffle."""
     if isinstance(loader.dataset, data.IterableDataset) and loader.num_workers > 1:
         return "Several workers interleave the batches of an IterableDataset, or repeat them"
-    if not is_plain(loader) or loader.collate_fn is data.default_collate:
-        return None
-    with BorrowedGenerators(0, CPU), suppress(Exception):  # it may refuse such a batch
-        first = data.Subset(loader.dataset, range(min(len(cast(Sized, loader.dataset)), 4)))
-        rows = first.__getitems__(list(range(len(first))))
-        forward, backward = (model_input(loader.collate_fn(x)) for x in (rows[:], rows[::-1]))
-        if forward.equal(backward) and not forward.equal(forward.flip(0)):
-            return "The loader's collate_fn sorts the samples of each batch"
     return None

@@ -16,9 +16,6 @@ from .._base.settings import plain
 from .._base.types import Array
 from .._base.values import as_builtin
 
-_WORTH_HASHING = 1024  # fewer strings go through a dict sooner
-_HASH_BITS = 20  # a table of 8 MB
-
 
 @dataclass(frozen=True)
 class Names:
@@ -83,7 +80,7 @@ def _factorize(labels: Any) -> tuple[Array, list[Any]]:
         encoded = whole.dictionary_encode()
         return encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
     if has_method(labels, "to_physical"):  # polars
-        if labels.null_count() or not isinstance(labels[0], str):
+        if labels.null_count() or not (len(labels) and isinstance(labels[0], str)):
             return _factorize_objects(labels.to_list())
         text = labels.cast(str)
         distinct = text.unique().to_list()
@@ -94,29 +91,9 @@ def _factorize(labels: Any) -> tuple[Array, list[Any]]:
     if array.dtype.kind in "mM":
         times, codes = np.unique(array, return_inverse=True)
         return codes, _clock_values(times)
-    is_text = array.dtype.kind == "U" and len(array) >= _WORTH_HASHING
-    return _factorize_text(array) if is_text else _factorize_objects(array.tolist())
+    return _factorize_objects(array.tolist())
 
 
 def _factorize_objects(labels: Collection[Any]) -> tuple[Array, list[Any]]:
     code_of: defaultdict[Any, int] = defaultdict(count().__next__)
     return np.fromiter(map(code_of.__getitem__, labels), np.int64, len(labels)), list(code_of)
-
-
-def _factorize_text(text: Array) -> tuple[Array, list[Any]]:
-    """Hash fixed-width strings into slots. Those that collide take the slow way."""
-    size, bits = len(text), min(len(text).bit_length(), _HASH_BITS)
-    letters = np.ascontiguousarray(text).view(np.uint32).reshape(size, -1)
-    factors = np.full(letters.shape[1], 0x9E3779B1, np.uint32).cumprod(dtype=np.uint32)
-    slots = (np.einsum("ij,j->i", letters, factors) >> (32 - bits)).astype(np.intp)
-    table = np.full(2**bits, -1)
-    table[slots] = np.arange(size)
-    (taken,) = (table >= 0).nonzero()
-    owners = table[taken]
-    table[taken] = np.arange(len(taken))
-    codes = table.take(slots)
-    differs = letters[owners].take(codes, axis=0) != letters
-    others = np.unique(differs.reshape(-1).nonzero()[0] // letters.shape[1])
-    other_codes, other_names = _factorize_objects(text[others].tolist())
-    codes[others] = len(owners) + other_codes
-    return codes, text[owners].tolist() + other_names

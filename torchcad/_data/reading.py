@@ -1,6 +1,6 @@
 """The choice of ``Samples`` for whatever a caller passes."""
 
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import Any, cast
 
@@ -22,12 +22,11 @@ from .loaders import (
     reorders,
     row_sampler,
 )
-from .samples import Samples
-from .schema import Schema
+from .samples import Samples, SampleSource
+from .schema import Schema, Untouched
 from .streams import LoadedRows, StreamedSamples
-from .tables import is_table, read_table, table_of, table_of_one_row
+from .tables import in_fitted_order, is_table, read_table, table_of, table_of_one_row, table_values
 from .untouched import SparseRows, TextRows, is_passed_text
-from .windows import WindowRows, Windows, windows
 
 
 def _is_structured(sample: object) -> bool:
@@ -51,8 +50,8 @@ def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
         stream.keeps_order = in_order or not (isinstance(x, DataLoader) and reorders(x))
         stream.is_matched = in_order
         return stream
-    if isinstance(x, Windows):
-        return WindowRows(x, schema)
+    if isinstance(x, SampleSource):
+        return x.as_samples(schema)
     if isinstance(x, Mapping) and schema.columns is not None:
         x = table_of(x, schema.library)
     if is_table(x):
@@ -75,6 +74,19 @@ def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
         "x must be a tensor, an array, a list, a table, a Dataset, a DataLoader, or a mapping of "
         f"tensors with one row a sample, got {type(x).__name__}"
     )
+
+
+def reads_alike(x: object, first: Schema, second: Schema) -> bool:
+    """Whether the models with those schemas take ``x`` in the same form."""
+    kinds: tuple[Untouched, ...] = ("text", "mixed")
+    if isinstance(x, Tensor | SampleSource) or (type(x) is np.ndarray and x.dtype.kind in "biuf"):
+        kinds = ()
+    elif has_method(x, "tocsr"):
+        kinds = ("sparse",)
+    elif is_table(x) or isinstance(x, Mapping):
+        kinds = ("tables", "mixed")
+    is_same_form = all((kind in first.untouched) == (kind in second.untouched) for kind in kinds)
+    return is_same_form and first.columns == second.columns
 
 
 def _by_name(x: Any, schema: Schema) -> Tensor | None:
@@ -119,7 +131,7 @@ def is_one_sample(x: object, schema: Schema) -> bool:
     if isinstance(x, list | tuple):
         return schema.shape == [len(x)] and all(isinstance(cell, Real) for cell in x)
     shape = getattr(x, "shape", () if isinstance(x, Real) else None)
-    return shape is not None and not isinstance(x, Windows) and list(shape) == schema.shape
+    return shape is not None and not isinstance(x, SampleSource) and list(shape) == schema.shape
 
 
 def _as_batch(sample: object, schema: Schema) -> object:
@@ -128,8 +140,8 @@ def _as_batch(sample: object, schema: Schema) -> object:
         return sample if is_batch else sample[None]
     if not isinstance(sample, Tensor):
         if len(schema.shape or ()) == 2 and is_table(sample):  # one window of a table
-            return windows(cast(Tensor, sample), len(cast(Sized, sample)))
-        if is_table(sample) or has_method(sample, "tocsr") or isinstance(sample, Windows):
+            return table_values(in_fitted_order(sample, schema))[None]
+        if is_table(sample) or has_method(sample, "tocsr") or isinstance(sample, SampleSource):
             return sample
         if schema.columns is not None and (isinstance(sample, Mapping) or is_pandas(sample)):
             return table_of_one_row(dict(cast("Mapping[Hashable, object]", sample)), schema)

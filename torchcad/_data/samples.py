@@ -16,6 +16,7 @@ from .._base.numerics import CPU, sent_to
 from .._base.settings import plain
 from .batches import Batch, find_input
 from .schema import Schema
+from .timeline import Timeline
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +33,14 @@ def numbers_in(batch: Batch) -> Tensor | None:
     found = find_input(batch)
     is_numeric = isinstance(found, Tensor) or (found is not None and found.dtype.kind in "biuf")
     return as_tensor(found, "x").detach() if is_numeric else None
+
+
+def real_numbers_in(batch: Batch) -> Tensor | None:
+    """The input, if it is a dense tensor of real numbers."""
+    values = numbers_in(batch)
+    if values is None or values.layout != torch.strided or values.is_nested or values.is_complex():
+        return None
+    return values
 
 
 class Samples(ABC):
@@ -75,6 +84,15 @@ class Samples(ABC):
         """The caller's labels for the rows, if they have any."""
         return index_of(self.source)
 
+    @property
+    def series(self) -> Tensor | None:
+        """A code for each sample's series, if the container knows of several."""
+        return None
+
+    def timeline(self) -> Timeline | None:
+        """Which samples follow each other in time, if the container knows."""
+        return None
+
     def beside(self, values: Beside, name: str) -> Beside:
         """What was passed beside the rows, in their order."""
         return matched_to_rows(values, self.index, name)
@@ -82,6 +100,13 @@ class Samples(ABC):
     def present(self, result: Tensor) -> object:
         """``result`` in the container that the caller expects for this input."""
         return result
+
+
+class SampleSource(ABC):
+    """An input of torchcad's own making, which knows how it is read."""
+
+    @abstractmethod
+    def as_samples(self, schema: Schema) -> Samples: ...
 
 
 class Rows(Samples):

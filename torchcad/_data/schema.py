@@ -49,6 +49,13 @@ class Schema:
     def with_columns(self, names: list[Hashable]) -> Schema:
         return replace(self, columns=names) if self.columns is None else self
 
+    def trained_as(self, other: Schema | None) -> Schema:
+        """With what ``other`` remembers of the training rows."""
+        if other is None:
+            return self
+        hashes, share = other.training_hashes, other.training_share
+        return replace(self, training_hashes=hashes, training_share=share)
+
     def with_shape(self, shape: Sequence[int]) -> Schema:
         if self.shape is None:
             return replace(self, shape=list(shape))
@@ -92,6 +99,18 @@ class Schema:
         if isinstance(self.packing, str):
             return {self.packing: batch}
         return [batch, *[label] * (self.packing - 1)]
+
+
+def common_schema(schemas: list[Schema]) -> Schema:
+    """From those that several ranks have learned."""
+    first = schemas[0]
+    if any(schema.columns != first.columns for schema in schemas):
+        raise ValueError("x must have the same columns, in the same order, on every rank")
+    shapes = [schema.shape for schema in schemas if schema.shape is not None]
+    if len(shapes) < len(schemas) or len(set(map(len, shapes))) > 1:
+        return replace(first, shape=None)
+    shape = [sizes[0] if len(set(sizes)) == 1 else None for sizes in zip(*shapes, strict=True)]
+    return replace(first, shape=shape)
 
 
 def _common_shape(known: list[int | None] | None, shape: Sequence[int]) -> list[int | None]:

@@ -68,6 +68,7 @@ class Encoder:
     def _arguments(self, part: object) -> Record:
         if isinstance(part, ReconstructionError):
             arguments: Record = {"module": part.module, "error": part.error}
+            arguments["map_dims"] = part.map_dims
         else:
             arguments = cast(Settings, part).get_params(deep=False)
         arguments = without_device(arguments)

@@ -131,12 +131,19 @@ class HostRanks:
             return len(flat)
         return int(np.count_nonzero(flat <= self._search.ordered[1 - rank]))
 
-    def count_above(self, flat: Array, depths: Sequence[int]) -> list[int]:
-        """For ascending ``depths``, the scores that at most so many calibration scores reach."""
-        thresholds = self._search.ordered[-1 - np.array(depths)]
-        high = np.sort(flat[flat > thresholds[-1]])
-        counts: list[int] = (len(high) - high.searchsorted(thresholds, "right")).tolist()
-        return counts
+    @property
+    def ordered(self) -> Array:
+        return self._search.ordered
+
+    def count_above(self, flat: Array, depths: Sequence[int]) -> tuple[list[int], Array]:
+        """For ascending ``depths``, the scores that at most so many calibration scores reach.
+
+        Also gives the scores of the last depth, ascending.
+        """
+        thresholds = self.ordered[::-1].take(depths)
+        high = flat.compress(flat > thresholds[-1])
+        high.sort()
+        return (len(high) - high.searchsorted(thresholds, "right")).tolist(), high
 
     def select(self, flat: Array, level: float) -> Array:
         """BH at a ``level`` below 1, which has its slack."""

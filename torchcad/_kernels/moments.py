@@ -33,3 +33,9 @@ def area_under_roc(negatives: Tensor, positives: Tensor) -> Tensor:
     ordered = negatives.sort().values
     wins = count_below(ordered, positives) + count_below(ordered, positives, or_equal=True)
     return to_float64(wins.sum()) / (2 * len(negatives) * len(positives))
+
+
+def class_balance(targets: Tensor) -> Tensor:
+    """Sample weights that average 1 and give each of the two classes half the total."""
+    share = targets.mean()
+    return 0.5 * (targets / share + (1 - targets) / (1 - share))

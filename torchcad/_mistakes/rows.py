@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.checksum import row_hashes
 from .._base.generators import BorrowedGenerators
-from .._base.numerics import CPU
+from .._base.numerics import CPU, to_device
 from .._base.seeds import seeded
 from .._base.warnings import warn
 from .._data.batches import Batch, find_input
@@ -26,6 +26,7 @@ _LEAST_READ = 100  # fewer rows could not show even a table that was appended to
 _MOST_COLUMNS = 64
 # Fewer repeats move the p-values too little to be worth a warning.
 _REPEATED_SHARE, _LEAST_REPEATS = 0.05, 5
+_FEWEST_APPENDED_AGAIN = 10  # fewer equal scores may be ties by chance
 
 
 class RowSketch:
@@ -144,11 +145,11 @@ def _is_notable(n_repeated: int, n_distinct: int, share_seen: float, sketch: Row
     return n_repeated >= least and sketch.rules_out_chance()
 
 
-def _warn_of_duplicates(sketch: RowSketch, share_seen: float, *, will_split: bool) -> None:
-    """``share_seen`` is the share of all rows that ``sketch`` has seen."""
+def _warn_of_duplicates(sketch: RowSketch, share_seen: float, *, will_split: bool) -> bool:
+    """True if it did. ``share_seen`` is the share of all rows that ``sketch`` has seen."""
     n_repeated, n_distinct = sketch.repeats()
     if not _is_notable(n_repeated, n_distinct, share_seen, sketch):
-        return
+        return False
     harm = (
         "calibration rows repeat training rows"
         if will_split
@@ -159,6 +160,7 @@ def _warn_of_duplicates(sketch: RowSketch, share_seen: float, *, will_split: boo
         f"compared occur more than once. So {harm}, and p-values can be too small. Drop the "
         "duplicates, or keep copies together with subjects=."
     )
+    return True
 
 
 @contextmanager
@@ -175,29 +177,30 @@ class TrainingData:
     """The checks on all that ``fit`` is given, and what ``calibrate`` later needs of it."""
 
     def __init__(self, rows: Rows) -> None:
-        self._rows, self._sketch, self._index = rows, RowSketch(), torch.arange(0, device=CPU)
+        self.rows, self._sketch, self._index = rows, RowSketch(), torch.arange(0, device=CPU)
         with looking_at(rows):
             self._sketch, self._index = sketch_of(rows)
         self._share = len(self._index) / max(len(rows), 1)
 
     def warn_of_leaks(self, *, will_shuffle: bool) -> None:
         overlap = 0
-        with looking_at(self._rows):
-            overlap = window_overlap(self._rows) if will_shuffle else 0
+        with looking_at(self.rows):
+            overlap = window_overlap(self.rows) if will_shuffle else 0
         if not overlap:
             _warn_of_duplicates(self._sketch, self._share, will_split=True)
             return
         warn(
             f"The rows of x are overlapping windows: each shares values with the next {overlap}. "
             "Shuffled, they put the same steps into training and calibration, and p-values will "
-            f"be too small. Use Split(shuffle=False, gap={overlap}), and detect_events on new data."
+            f"be too small. Fit a ConformalDetector with Split(shuffle=False, gap={overlap}), and "
+            "call its detect_events on new data."
         )
 
     def remembered_in(self, schema: Schema, training_rows: Tensor) -> Schema:
         hashes = self._sketch.hashes
         if len(hashes) == 0 or len(hashes) != len(self._index):
             return schema
-        is_training = np.zeros(len(self._rows), dtype=bool)
+        is_training = np.zeros(len(self.rows), dtype=bool)
         is_training[training_rows.numpy()] = True
         kept = torch.from_numpy(np.flatnonzero(is_training[self._index.numpy()]))
         hashes = hashes[kept.to(hashes.device)]
@@ -219,21 +222,42 @@ class CalibrationData:
         if self._samples.runs_user_code and isinstance(found := find_input(batch), Tensor):
             self._sketch.add(found.detach() if found.layout == torch.strided else None)
 
-    def warn_of_repeats(self, training: Schema | None, *, may_repeat: bool) -> None:
-        if training is not None and training.training_hashes is not None:
-            n, found, by_chance = self._sketch.share_among(training.training_hashes)
-            # Four standard errors of the difference of the two shares.
-            noise = 4 * math.sqrt(
-                by_chance * (1 / max(n, 1) + 2 / max(len(training.training_hashes), 1))
-            )
-            least = max(_REPEATED_SHARE * training.training_share, _LEAST_REPEATS / max(n, 1))
-            if found - by_chance >= least + noise:
-                share = min(found / training.training_share, 1)
-                warn(
-                    f"About {share:.0%} of the calibration rows repeat training rows. The model "
-                    "scores those too low, so p-values will be too small. Calibrate on "
-                    "held-out rows."
-                )
-                return
-        if not may_repeat:
-            _warn_of_duplicates(self._sketch, self._share, will_split=False)
+    def warn_if_trained_on(self, schema: Schema, candidate: str | None) -> bool:
+        """True if it did. ``schema`` is that of the model, which may be a named ``candidate``."""
+        if (training := schema.training_hashes) is None:
+            return False
+        n, found, by_chance = self._sketch.share_among(training)
+        # Four standard errors of the difference of the two shares.
+        noise = 4 * math.sqrt(by_chance * (1 / max(n, 1) + 2 / max(len(training), 1)))
+        least = max(_REPEATED_SHARE * schema.training_share, _LEAST_REPEATS / max(n, 1))
+        if found - by_chance < least + noise:
+            return False
+        model = "The model" if candidate is None else f"The candidate {candidate!r}"
+        warn(
+            f"About {min(found / schema.training_share, 1):.0%} of the calibration rows repeat "
+            f"training rows. {model} scores those too low, so p-values will be too small. "
+            "Calibrate on held-out rows."
+        )
+        return True
+
+    def warn_of_duplicates(self) -> bool:
+        return _warn_of_duplicates(self._sketch, self._share, will_split=False)
+
+
+def warn_if_appended_again(before: Tensor, added: Tensor) -> bool:
+    """True if it did. Both hold a score or a hash for each sample.
+
+    New samples tie with the old ones about as often as those tie with each other.
+    """
+    before = to_device(before, added.device)
+    _, counts = before.unique(return_counts=True)
+    tied = int(counts[counts > 1].sum()) / len(before)
+    n_repeated = int(torch.isin(added, before.to(added.dtype)).sum())
+    if n_repeated < _FEWEST_APPENDED_AGAIN or n_repeated / len(added) <= tied + 0.5:
+        return False
+    warn(
+        f"{n_repeated:,} of the {len(added):,} appended samples have a score that the "
+        "calibration holds already, so they seem to be the same samples. Counting them twice "
+        "makes p-values too small. Append only new samples, or calibrate on all at once."
+    )
+    return True

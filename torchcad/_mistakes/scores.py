@@ -10,7 +10,7 @@ from .._base.containers import to_numpy
 from .._base.host import host_array
 from .._base.numerics import to_device
 from .._base.warnings import warn
-from .._kernels.surplus import surplus_chance
+from .._kernels.surplus import find_surplus
 
 LEAST_SIZE = 20  # fewer scores may all lie beyond the others by chance, or all be anomalies
 _MOST_COMPARED = 512  # of a batch's scores, which bounds the cost
@@ -60,16 +60,19 @@ def warn_of_subject_sizes(calibration: Tensor, sizes: Tensor) -> None:
     if m == 0:
         return
     cuts = np.unique(np.quantile(found, [0, 0.02, 0.1, 0.5, 0.9, 0.98, 1], method="nearest"))
-    for size in cuts.tolist():
-        for side, n_beyond, m_beyond in (
-            ("more", (known * _SIZE_FACTOR >= size).sum(), (found >= size).sum()),
-            ("fewer", (known <= size * _SIZE_FACTOR).sum(), (found <= size).sum()),
-        ):
-            if surplus_chance(n, m, int(n_beyond), int(m_beyond)) * 2 * len(cuts) <= _SIZE_LEVEL:
-                warn(
-                    f"{m_beyond:,} of the {m:,} subjects of x have {size:,} rows or {side}, but "
-                    f"those of the calibration typically have {known[n // 2]:,} rows ({known[0]:,} "
-                    f"to {known[-1]:,}). A subject's score depends on its size, so p-values may be "
-                    "invalid. Calibrate on subjects with about as many rows."
-                )
-                return
+    sides = {
+        "more": [(n, (known * _SIZE_FACTOR >= x).sum(), (found >= x).sum()) for x in cuts],
+        "fewer": [(n, (known <= x * _SIZE_FACTOR).sum(), (found <= x).sum()) for x in cuts],
+    }
+    for side, counts in sides.items():
+        table = [(n, int(n_beyond), int(m_beyond)) for n, n_beyond, m_beyond in counts]
+        surplus = find_surplus(m, table)
+        if surplus.log_chance <= math.log(_SIZE_LEVEL / len(sides)):
+            size = cuts[table.index((n, surplus.n_high, surplus.m_high))]
+            warn(
+                f"{surplus.m_high:,} of the {m:,} subjects of x have {size:,} rows or {side}, but "
+                f"those of the calibration typically have {known[n // 2]:,} rows ({known[0]:,} "
+                f"to {known[-1]:,}). A subject's score depends on its size, so p-values may be "
+                "invalid. Calibrate on subjects with about as many rows."
+            )
+            return

@@ -238,3 +238,7 @@ class ShardedGuard(WeightGuard):
     def check(self, n_samples: int | None = None) -> None:
         if self._checksum() != self._own_fingerprint:
             raise RuntimeError(self.message)
+
+
+def guard_for(modules: Sequence[nn.Module], message: str) -> WeightGuard:
+    return (ShardedGuard if is_sharded(modules) else WeightGuard)(modules, message)

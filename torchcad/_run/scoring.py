@@ -52,6 +52,10 @@ class Scorer(ABC):
     def row_limit(self, batch_size: int | None) -> BatchSize:
         return row_limit(self.device, batch_size)
 
+    def by_name(self, scores: Tensor) -> dict[str | None, Tensor]:
+        """What it gave for all samples, as each of the models that it runs side by side did."""
+        return {None: scores}
+
 
 class WrappingScorer(Scorer):
     """Runs ``scorer`` in its own way, on the same device, in the same mode and batch size."""

@@ -2,19 +2,26 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
+from .._base.checks import check_integer, check_training
 from .._base.containers import as_tensor
 from .._base.generators import BorrowedGenerators
-from .._base.numerics import CPU, sent_to
-from .._base.seeds import seeded
+from .._base.numerics import CPU, sent_to, to_device
+from .._base.seeds import SeedSequence, seeded
 from .._base.types import Array
-from .._kernels.logistic import class_balance
+from .._data.arrays import ArrayRows
+from .._data.batches import BatchFunction
+from .._data.schema import Schema
+from .._kernels.moments import class_balance
 from .._run.modules import evaluating, learning, module_device, to_module, trainable_copy
+from .._run.scoring import FunctionScorer, score_all
 from ._estimators import to_array
-from ._libraries import Estimator, seeded_copy
+from ._libraries import Estimator, is_outlier_model, seeded_copy
 from ._outputs import as_scores
 
 Logits = Callable[[Tensor], Tensor]
@@ -98,3 +105,42 @@ def fit_module_logits(
             return _logit(model(to_module(rows, model)))
 
     return logits_of
+
+
+@dataclass(frozen=True)
+class PoolClassifier:
+    """AdaDetect's learner: a classifier that tells a pool of rows from normal training rows."""
+
+    classifier: Estimator
+    epochs: int
+    lr: float
+    batch_size: int
+    max_samples: int | None
+
+    def __post_init__(self) -> None:
+        check_training(self.epochs, self.lr, self.batch_size)
+        if self.max_samples is not None:
+            check_integer(self.max_samples, "max_samples")
+        methods = ("predict_proba", "decision_function")
+        is_estimator = any(hasattr(self.classifier, name) for name in methods)
+        is_classifier = is_estimator and not is_outlier_model(self.classifier)
+        if not (is_classifier or isinstance(self.classifier, nn.Module)):
+            raise TypeError(
+                "classifier must be a torch module, or a supervised classifier, "
+                f"got {self.classifier!r}"
+            )
+
+    def score_pool(self, reference: Tensor, pool: Tensor, seeds: SeedSequence) -> Tensor:
+        most, seed = self.max_samples, seeds.seed("model")
+        if most is not None and len(reference) > most:
+            generator = seeded(seeds.seed("reference"))
+            kept = torch.randperm(len(reference), generator=generator, device=CPU)[:most]
+            reference = reference[kept]
+        inputs, labels = join_samples(to_device(reference, pool.device), pool[:most])
+        if is_network := isinstance(self.classifier, nn.Module):
+            training = (self.epochs, self.lr, self.batch_size)
+            logits = fit_module_logits(self.classifier, inputs, labels, seed, *training)
+        else:
+            logits = fit_estimator_logits(self.classifier, inputs, labels, seed)
+        scorer = FunctionScorer(cast(BatchFunction, logits), pool.device, may_draw=is_network)
+        return score_all(scorer, ArrayRows(pool, Schema()), seed=seed)

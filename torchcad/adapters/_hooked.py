@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import threading
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, cast
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from .._data.batches import Batch, Column, map_columns
 from .._run.modules import autocast_as
 from ._detectors import ModuleDetector
-from ._outputs import own_output, score_or_reconstruction
-from ._side_by_side import SideBySide
+from ._outputs import score_or_reconstruction
 from ._torch_scorer import ScoreFunction, TorchScorer
 
 NamedScores: TypeAlias = dict[str, ScoreFunction]
@@ -114,12 +115,21 @@ class HookedDetector(ModuleDetector):
     # The trainer's own precision plugin, while it is at hand.
     plugin: Any = field(default=None, init=False, repr=False)
 
+    def by_name(self) -> dict[str | None, HookedDetector]:
+        """One for each of several named scores, or else itself."""
+        if not isinstance(self.score, dict):
+            return {None: self}
+        each: dict[str | None, HookedDetector] = {}
+        for name, score in self.score.items():
+            each[name] = copy.copy(self)
+            each[name].score = score
+        return each
+
     def _untrained(self, device: torch.device | None) -> HookedScorer:
         if self.uses_anomaly_score and not hasattr(self.module, "anomaly_score"):
             raise ValueError("the calibration is of module.anomaly_score, which this module lacks")
-        if isinstance(self.score, dict):
-            return NamedScoresScorer(self.module, own_output, self, device)
-        rule = _anomaly_score if self.uses_anomaly_score else self.score or score_or_reconstruction
+        score = cast("ScoreFunction | None", self.score)
+        rule = _anomaly_score if self.uses_anomaly_score else score or score_or_reconstruction
         return HookedScorer(self.module, rule, self, device)
 
 
@@ -147,6 +157,18 @@ class HookedScorer(TorchScorer):
     def evaluating(self) -> Iterator[None]:
         with _predicting(self.module), _predicting(self.setup.datamodule), super().evaluating():
             yield
+
+    @property
+    def transfer_key(self) -> Hashable:
+        setup = self.setup
+        return (
+            None
+            if self.is_transferred
+            else (id(self.module), id(setup.datamodule), setup.precision)
+        )
+
+    def after_transfer(self) -> Self:
+        return self.with_learned(is_transferred=True)
 
     def transfer(self, batch: Batch, dataloader_idx: int = 0) -> object:
         def call(hook: str, batch: object, *arguments: object) -> Batch:
@@ -183,20 +205,4 @@ class HookedScorer(TorchScorer):
         return TorchScorer.as_module(self.with_learned(autocast=autocast))
 
 
-class NamedScoresScorer(HookedScorer):
-    """Gives a column for each of several scores, from one forward pass."""
-
-    def each(self) -> dict[str, HookedScorer]:
-        """The scorers of the single scores, as they would be on their own."""
-        scorers = {}
-        for name, score in cast(NamedScores, self.setup.score).items():
-            setup = replace(self.setup, score=score)
-            setup.plugin = self.setup.plugin
-            scorer = HookedScorer(self.module, score, setup, self.pinned_device)
-            scorers[name] = scorer.with_learned(**self.learned())
-        return scorers
-
-    def score_batch(self, batch: Batch) -> Tensor:
-        batch = batch if self.is_transferred else self.transfer(batch)
-        members = {name: x.with_learned(is_transferred=True) for name, x in self.each().items()}
-        return SideBySide(members).score_batch(batch)
+NamedScoresScorer = HookedScorer  # in pickles of release 0.3; see lightning/_calibrations.py

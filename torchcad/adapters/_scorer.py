@@ -94,6 +94,19 @@ class ModelScorer(AnomalyScorer):
         """A scorer that runs all ``members`` as one batched model, if they can be."""
         return None
 
+    @property
+    def transfer_key(self) -> Hashable:
+        """Equal for scorers whose :meth:`transfer` is the same. None if there is none to make."""
+        return None
+
+    def transfer(self, batch: Batch) -> Batch:
+        """What hooks outside the model make of a batch, before it is scored."""
+        return batch
+
+    def after_transfer(self) -> Self:
+        """This scorer, for batches that :meth:`transfer` has given."""
+        return self
+
     def error_terms(self, batch: Batch) -> Tensor | None:
         """If the score is a reconstruction error: the error of each element of the input."""
         return None

@@ -1,13 +1,17 @@
 """Several named models as one scorer, so that the samples are read once for all of them."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
 
+from .._base.checksum import bit_sum
+from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU, to_device, widest_float
+from .._base.seeds import derive_seed
 from .._data.batches import Batch, batch_length
+from .._data.samples import real_numbers_in
 from .._run.batching import BatchSize
 from .._run.modules import evaluating
 from .._run.scoring import Scorer
@@ -16,8 +20,8 @@ from ._sharing import SharedModule
 from ._torch_scorer import TorchScorer
 
 
-def naming_candidate(name: str) -> AbstractContextManager[None]:
-    return errors_prefixed(f"candidate {name!r} failed")
+def naming_candidate(name: str | None) -> AbstractContextManager[None]:
+    return nullcontext() if name is None else errors_prefixed(f"candidate {name!r} failed")
 
 
 @contextmanager
@@ -36,10 +40,13 @@ def errors_prefixed(prefix: str) -> Iterator[None]:
 
 
 class SideBySide(Scorer):
-    """Gives shape ``(B, K)``. Scores of one network share its forward pass."""
+    """Gives shape ``(B, K)``. Scores of one network share its forward pass.
 
-    def __init__(self, members: Mapping[str, ModelScorer]) -> None:
-        self.members = members
+    With a ``seed``, what the models draw follows from it and from the batch at hand.
+    """
+
+    def __init__(self, members: Mapping[str, ModelScorer], seed: int | None = None) -> None:
+        self.members, self._seed, self._n_batches = members, seed, 0
         self._dtypes: dict[str, torch.dtype] = {}
 
     @property
@@ -51,6 +58,10 @@ class SideBySide(Scorer):
     def may_draw(self) -> bool:
         return any(member.may_draw for member in self.members.values())
 
+    @property
+    def has_full_precision(self) -> bool:
+        return all(member.has_full_precision for member in self.members.values())
+
     def row_limit(self, batch_size: int | None) -> BatchSize:
         limits = [x.row_limit(batch_size) for x in self.members.values()] or [
             super().row_limit(None)
@@ -59,16 +70,26 @@ class SideBySide(Scorer):
 
     def score_batch(self, batch: Batch) -> Tensor:
         device, columns = self.device, []
+        transferred: dict[Hashable, Batch] = {None: batch}
         members = sharing(list(self.members.values()))
-        for name, member in zip(self.members, members, strict=True):
-            # Each has its own autocast setting.
-            with naming_candidate(name), member.evaluating():
-                scores = member.score_batch(batch)
-            self._dtypes[name] = scores.dtype
-            columns.append(scores)
+        with BorrowedGenerators(self._seed_for(batch), device):
+            for name, member in zip(self.members, members, strict=True):
+                # Each has its own autocast setting.
+                with naming_candidate(name), member.evaluating():
+                    if (key := member.transfer_key) not in transferred:
+                        transferred[key] = member.transfer(batch)
+                    scores = member.after_transfer().score_batch(transferred[key])
+                self._dtypes[name] = scores.dtype
+                columns.append(scores)
         if not columns:
             return torch.empty(batch_length(batch) or 0, 0, device=device)
         return stack_exactly(columns, device).T
+
+    def _seed_for(self, batch: Batch) -> int | None:
+        if self._seed is None or not self.may_draw or (values := real_numbers_in(batch)) is None:
+            return None
+        self._n_batches += 1
+        return derive_seed(self._seed, self._n_batches, int(bit_sum(values)))
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -79,8 +100,7 @@ class SideBySide(Scorer):
                     contexts.enter_context(evaluating(module))
             yield
 
-    def by_name(self, scores: Tensor) -> dict[str, Tensor]:
-        """The columns of what was scored, each as its own model gave it."""
+    def by_name(self, scores: Tensor) -> dict[str | None, Tensor]:
         columns = scores.reshape(len(scores), len(self.members)).unbind(1)
         return {
             name: to_device(

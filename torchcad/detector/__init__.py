@@ -1,9 +1,9 @@
 """Workflows from samples to decisions."""
 
+from .._engine import BestOfResult, ConformalResult
 from ._adadetect import AdaDetect
 from ._best_of import BestOf
 from ._detector import ConformalDetector
-from ._result import BestOfResult, ConformalResult
 from ._review import Review
 
 __all__ = ["AdaDetect", "BestOf", "BestOfResult", "ConformalDetector", "ConformalResult", "Review"]

@@ -1,45 +1,38 @@
 """AdaDetect: a score that is learned from the test batch itself."""
 
-import copy
-from collections.abc import Sequence
-from inspect import signature
-from typing import cast
+from __future__ import annotations
 
-import torch
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
-from torch import Tensor, nn
+import copy
+from dataclasses import replace
+from inspect import signature
+from typing import TYPE_CHECKING, cast
+
+from torch import Tensor
 from typing_extensions import Self
 
-from .._base.checks import check_integer, check_scores, check_training, describe_offenders
-from .._base.numerics import CPU, to_device
-from .._base.seeds import SeedSequence, seeded
-from .._base.types import FilePath, Method, Record, rowwise
-from .._data.arrays import ArrayRows
-from .._data.bad_cells import naming_bad_cells
-from .._data.batches import BatchFunction
-from .._data.masks import sole_input
-from .._data.reading import read_calibration_samples, read_samples
-from .._data.samples import Samples
-from .._data.schema import Schema, SchemaLearner
+from .. import _engine as engine
+from .._base.seeds import SeedSequence
+from .._base.types import Device, FilePath, Groups, Method, Record, rowwise
+from .._data.schema import Schema
+from .._engine import Adaptive, ConformalResult, Pooled, Setup, State
+from .._engine.results import detects
 from .._format.encoding import Encoder
-from .._format.files import write_record
-from .._kernels.blocks import unsort
-from .._mistakes.inputs import ScaleCheck, warn_of_labelled_anomalies
-from .._run.scoring import FunctionScorer, Observer, score_all
-from ..adapters._classifiers import fit_estimator_logits, fit_module_logits, join_samples
-from ..adapters._libraries import Estimator, is_outlier_model
-from ..layer._batch import Procedure, ScoredBatch, read_batch
-from ..layer._calibration import build_calibration
-from ..resampling._strategies import Split
-from ..scoring import Empirical
-from ._records import PARTS, encode_record, warn_of_overrides
-from ._result import ConformalResult, detects, presented
+from .._mistakes.inputs import warn_of_labelled_anomalies
+from .._run.batching import RunOptions
+from .._run.scoring import QUIET
+from ..adapters._classifiers import PoolClassifier
+from ..adapters._libraries import Estimator
+from ..layer._batch import Procedure
+from ..resampling import Split
+from ._front import Front
+from ._records import encode_record, save
 from ._review import Review, review
-from ._setup import Inputs
+
+if TYPE_CHECKING:
+    from ..diagnosis import Diagnosis
 
 
-class AdaDetect(BaseEstimator):  # type: ignore[misc]
+class AdaDetect(Front):
     """Learns what sets each test batch apart, and keeps exact FDR control (Marandon et al. 2024).
 
     A classifier learns to tell part of the normal data from a shuffled pool of the rest and the
@@ -50,7 +43,7 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         classifier: A scikit-learn classifier, or a module that gives one logit a sample or two.
             A fresh copy is trained for each batch.
         n_calib: The normal rows that join the pool and calibrate, as a count or a share.
-        seed: Makes fitting and every later call reproducible.
+        seed: Makes fitting reproducible, and gives the same batch the same answer in every call.
         epochs: For a module: passes of Adam over the data.
         lr: For a module: the learning rate.
         batch_size: For a module: the most rows in a step.
@@ -58,10 +51,7 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
             stays exact, and training no longer grows with the batch.
     """
 
-    reference_: Tensor
-    calibration_: Tensor
-    _schema: Schema
-    _streams: SeedSequence
+    _how_to_fit = "call fit(x) on normal data."
     max_samples: int | None = None  # older pickles lack it
 
     def __init__(
@@ -83,162 +73,144 @@ class AdaDetect(BaseEstimator):  # type: ignore[misc]
         self.batch_size = batch_size
         self.max_samples = max_samples
 
-    def fit(self, x: object, y: object = None) -> Self:
-        """Split and keep the normal data ``x``. ``y`` is ignored."""
-        self._check_arguments()
+    def __setstate__(self, attributes: Record) -> None:
+        names = ("reference_", "calibration_", "_schema", "_streams")  # up to release 0.3
+        reference, calibration, schema, seeds = (attributes.pop(name, None) for name in names)
+        super().__setstate__(attributes)
+        if reference is not None:
+            rows = {"reference": reference, "calibration": calibration}
+            self._restore(rows | {"schema": schema.to_record()}, seeds)
+
+    @property
+    def reference_(self) -> Tensor:
+        """The normal rows that the classifier tells each pool from."""
+        return self._member().reference
+
+    @property
+    def calibration_(self) -> Tensor:
+        """The normal rows that join each pool."""
+        return self._member().calibration
+
+    def fit(self, x: object, y: object = None, *, subjects: Groups | None = None) -> Self:
+        """Split and keep the normal data.
+
+        Args:
+            x: Normal samples.
+            y: Not used. If it marks anomalies, that is a warning.
+            subjects: As in :meth:`ConformalDetector.fit`. A subject's score is its rows' mean.
+        """
+        candidate = self._candidate(None, self.seed, trained=False)
         warn_of_labelled_anomalies(y)
-        samples = read_calibration_samples(x, Schema(), in_order=False)
-        seeds = SeedSequence(self.seed)
-        learner = SchemaLearner(samples.schema, samples.has_fixed_shape)
-        rows = load_rows(samples, seeds, [learner])
-        generator = seeded(seeds.seed("split"))
-        ((training, held_out),) = Split(self.n_calib).split(len(rows), None, generator)
-        self._keep(rows[training], rows[held_out], learner.schema(), seeds)
+        split = Split(self.n_calib)
+        self._state = engine.fit({None: candidate}, x, split, QUIET, self.seed, subjects=subjects)
+        return self
+
+    def calibrate(self, x: object, *, subjects: Groups | None = None, append: bool = False) -> Self:
+        """After :meth:`fit`, let other normal rows join each pool.
+
+        Args:
+            x: Normal samples that :meth:`fit` was not given.
+            subjects: As in :meth:`fit`.
+            append: Add them to the calibration, in place of replacing it.
+        """
+        before = self.state_
+        if append:
+            self._state = engine.append(before, x, QUIET, subjects=subjects)
+            return self
+        candidate, seed = before.first.candidate(unchanged=False), before.seeds.root
+        self._state = engine.calibrate(
+            {None: candidate}, x, QUIET, seed, subjects=subjects, before=before
+        )
         return self
 
     @rowwise
-    def select(self, x: object, alpha: float = 0.05, *, method: Method = "bh") -> object:
+    def select(
+        self,
+        x: object,
+        alpha: float = 0.05,
+        *,
+        method: Method = "bh",
+        subjects: Groups | None = None,
+    ) -> object:
         """A mask of the anomalies in ``x``, with a false discovery rate of at most ``alpha``."""
-        return self.detect(cast(Tensor, x), alpha, method=method).selected
+        # A subclass's own detect may be older than this keyword.
+        given = {} if subjects is None else {"subjects": subjects}
+        return self.detect(cast(Tensor, x), alpha, method=method, **given).selected
 
     @detects
     def detect(
-        self, x: object, alpha: float = 0.05, *, method: Method = "bh"
+        self,
+        x: object,
+        alpha: float = 0.05,
+        *,
+        method: Method = "bh",
+        subjects: Groups | None = None,
     ) -> ConformalResult[object]:
         """:meth:`select`, with the learned scores and their p-values."""
-        self._check_fitted()
-        procedure = Procedure(alpha, method)
-        procedure.check(Empirical(), weighted=False, grouped=False)
-        samples = read_samples(x, self._schema, in_order=True)
-        with self._streams.undone_on_error():
-            batch = self._scored(samples)
-            selected = batch.select(procedure, None)
-            batch.warn_if_held_back(selected, procedure, "adadetect")
-        result = ConformalResult(
-            scores=batch.scores,
-            p_values=batch.p_values(None),
-            selected=selected,
-            alpha=alpha,
-            calibration_scores=batch.calibration.scores,
-        )
-        return presented(result, samples.present)
+        return engine.detect(self._current(), x, Procedure(alpha, method), QUIET, subjects=subjects)
 
-    def review(self, x: object, k: int, *, confidence: float = 0.95) -> Review:
+    def review(
+        self, x: object, k: int, *, confidence: float = 0.95, subjects: Groups | None = None
+    ) -> Review:
         """The ``k`` most unusual rows of ``x``; see :meth:`ConformalDetector.review`."""
-        self._check_fitted()
-        samples = read_samples(x, self._schema, in_order=True)
-        with self._streams.undone_on_error():
-            return review(
-                {None: self._scored(samples)}, Inputs(samples), k, confidence, self._streams
-            )
+        return review(self._current(), x, k, confidence, QUIET, None, subjects)
 
-    def _scored(self, samples: Samples) -> ScoredBatch:
-        scale = ScaleCheck(samples.schema)
-        test = load_rows(samples, self._streams, [scale])
-        scale.warn()
-        return learn_scores(self, test, self._streams)
+    def diagnose(
+        self,
+        x: object,
+        alpha: float = 0.05,
+        *,
+        method: Method = "bh",
+        subjects: Groups | None = None,
+    ) -> Diagnosis:
+        """Explain what :meth:`select` gives; see :meth:`ConformalDetector.diagnose`."""
+        from ..diagnosis._estimators import diagnose
+
+        return diagnose(self._current(), x, Procedure(alpha, method), QUIET, None, subjects)
 
     def save(self, path: FilePath) -> None:
         """Write the detector, with its normal data, to one file for :func:`torchcad.load`."""
-        self._check_fitted()
-        warn_of_overrides(self, AdaDetect)
-        write_record(adadetect_record(self, Encoder(PARTS)), path)
+        save(self, AdaDetect, path)
 
     @classmethod
     def from_record(cls, state: Record, arguments: Record) -> Self:
         """For :func:`torchcad.load`."""
-        own, seeds = cls(**arguments), SeedSequence(arguments["seed"], state["draws"])
-        own._keep(
-            state["reference"], state["calibration"], Schema.from_record(state["schema"]), seeds
-        )
+        own = cls(**arguments)
+        own._restore(state, SeedSequence(arguments["seed"], state["draws"]))
         return own
 
-    def _keep(
-        self, reference: Tensor, calibration: Tensor, schema: Schema, seeds: SeedSequence
-    ) -> None:
-        # In one step, so that another thread or an interrupt finds all or none of it.
-        self.__dict__.update(
-            reference_=reference, calibration_=calibration, _schema=schema, _streams=seeds
-        )
+    def _restore(self, record: Record, seeds: SeedSequence) -> None:
+        member = Pooled.from_record(record, self._setup(seeds.root), self._learner())
+        self._state = State.of(member, seeds)
 
-    def _check_arguments(self) -> None:
-        check_training(self.epochs, self.lr, self.batch_size)
-        if self.max_samples is not None:
-            check_integer(self.max_samples, "max_samples")
-        methods = ("predict_proba", "decision_function")
-        is_estimator = any(hasattr(self.classifier, name) for name in methods)
-        is_classifier = is_estimator and not is_outlier_model(self.classifier)
-        if not (is_classifier or isinstance(self.classifier, nn.Module)):
-            raise TypeError(
-                "classifier must be a torch module, or a supervised classifier, "
-                f"got {self.classifier!r}"
-            )
+    def _member(self) -> Pooled:
+        return cast(Pooled, self.state_.first)
 
-    def _check_fitted(self) -> None:
-        if not hasattr(self, "reference_"):
-            raise NotFittedError("This AdaDetect is not fitted: call fit(x) on normal data.")
+    def _current(self) -> State:
+        """Nothing is trained before a batch comes, so parameters set since the fit count."""
+        return State.of(replace(self._member(), learner=self._learner()), self.state_.seeds)
 
+    def _learner(self) -> PoolClassifier:
+        training = (self.epochs, self.lr, self.batch_size)
+        return PoolClassifier(self.classifier, *training, self.max_samples)
 
-# BestOf gives an AdaDetect its own split and its own seeds, through the functions below.
+    def _setup(self, seed: int | None) -> Setup:
+        unfitted = copy.copy(self)
+        unfitted._state = None  # noqa: SLF001
+        return Setup(unfitted, seed=seed)
 
+    def _options(self) -> RunOptions:
+        return QUIET
 
-def load_rows(samples: Samples, seeds: SeedSequence, observers: Sequence[Observer] = ()) -> Tensor:
-    reader, seed = FunctionScorer(sole_input, CPU), seeds.optional_seed("loading")
-    with naming_bad_cells(samples):
-        return check_rows(score_all(reader, samples, observers=observers, seed=seed))
+    def _candidate(self, device: Device, seed: int | None, *, trained: bool) -> Adaptive:
+        setup, learner = self._setup(seed), self._learner()
+        if not trained:
+            return Adaptive(setup=setup, schema=Schema(), learner=learner)
+        return replace(self._member().candidate(unchanged=False), setup=setup, learner=learner)
 
-
-def check_rows(rows: Tensor) -> Tensor:
-    if (is_nan := rows.isnan()).any():
-        raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
-    return rows
-
-
-def with_rows(
-    template: AdaDetect, reference: Tensor, calibration: Tensor, schema: Schema, seed: int | None
-) -> AdaDetect:
-    """A fitted copy of ``template``."""
-    own = copy.copy(template)
-    own._check_arguments()  # noqa: SLF001
-    own._keep(reference, check_rows(calibration), schema, SeedSequence(seed))  # noqa: SLF001
-    return own
-
-
-def schema_of(detector: AdaDetect) -> Schema:
-    detector._check_fitted()  # noqa: SLF001
-    return detector._schema  # noqa: SLF001
-
-
-def learn_scores(detector: AdaDetect, test: Tensor, seeds: SeedSequence) -> ScoredBatch:
-    """Train a classifier for the rows ``test``, and score them and the calibration rows."""
-    n, most, reference = len(detector.calibration_), detector.max_samples, detector.reference_
-    test = test.reshape(len(test), *reference.shape[1:])
-    pool = torch.cat([to_device(detector.calibration_, test.device), test])
-    # Training and scoring see the pool in random order, so neither can tell its parts apart.
-    generator = seeded(seeds.seed("pool"))
-    order = torch.randperm(len(pool), generator=generator, device=CPU)
-    if most is not None and len(reference) > most:
-        reference = reference[
-            torch.randperm(len(reference), generator=generator, device=CPU)[:most]
-        ]
-    inputs, labels = join_samples(to_device(reference, pool.device), pool[order[:most]])
-    classifier, seed = detector.classifier, seeds.seed("model")
-    if is_network := isinstance(classifier, nn.Module):
-        training = (detector.epochs, detector.lr, detector.batch_size)
-        logits = fit_module_logits(classifier, inputs, labels, seed, *training)
-    else:
-        logits = fit_estimator_logits(classifier, inputs, labels, seed)
-    scorer = FunctionScorer(cast(BatchFunction, logits), pool.device, may_draw=is_network)
-    scores = score_all(scorer, ArrayRows(pool, Schema()).subset(order), seed=seed)
-    scores = unsort(scores, order.to(scores.device))
-    calibration = build_calibration(scores[:n], Empirical())
-    return read_batch(calibration, check_scores(scores[n:], "scores"))
-
-
-def adadetect_record(detector: AdaDetect, encode: Encoder) -> Record:
-    seeds = detector._streams  # noqa: SLF001
-    state = {"reference": detector.reference_, "calibration": detector.calibration_}
-    extra = {"schema": schema_of(detector).to_record(), "draws": seeds.used}
-    arguments = {name: getattr(detector, name) for name in signature(AdaDetect).parameters}
-    # The draws go on from the seed of the fit, even if another has been assigned since.
-    return encode_record("AdaDetect", state | extra, arguments | {"seed": seeds.root}, encode)
+    def _record(self, encode: Encoder, signatures: Record | None) -> Record:
+        seeds = self.state_.seeds
+        arguments = {name: getattr(self, name) for name in signature(AdaDetect).parameters}
+        state = self._member().to_record() | {"draws": seeds.used}
+        # The draws go on from the seed of the fit, even if another has been assigned since.
+        return encode_record("AdaDetect", state, arguments | {"seed": seeds.root}, encode)

@@ -1,5 +1,7 @@
 """The candidates that ``BestOf`` brings itself: the default ones, and those for known anomalies."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -62,17 +64,19 @@ class KnownAnomalyTrees(BaseEstimator):  # type: ignore[misc]
         return self.trees_.predict_proba(x.reshape(len(x), -1))[:, 1]
 
 
-def numeric_schema(x: object) -> Schema:
-    """What the container of ``x`` tells of it, or an error that shows how to encode its text."""
+@contextmanager
+def needing_numbers(is_needed: bool) -> Iterator[None]:
+    """An error about text in the samples then shows how to encode it."""
     try:
-        return read_samples(x, Schema(), in_order=False).schema
+        yield
     except TypeError as error:
-        if "numeric" in str(error) or "real numbers" in str(error):
+        if is_needed and ("numeric" in str(error) or "real numbers" in str(error)):
             raise TypeError(f"{str(error).partition('. Convert')[0]}. {_TEXT_CURE}") from None
         raise
 
 
-def supervised_candidates(anomalies: object, schema: Schema) -> dict[str, object]:
+def supervised_candidates(anomalies: object, x: object) -> dict[str, object]:
+    schema = read_samples(x, Schema(), in_order=False).schema
     with errors_prefixed("anomalies must be samples in the form of x, not labels"):
         if is_one_sample(anomalies, schema):
             samples = read_one_sample(anomalies, schema)

@@ -1,45 +1,47 @@
 """The estimator that wires a model, a strategy, an estimation and weights together."""
 
-from collections.abc import Hashable
-from typing import Any, cast
+from __future__ import annotations
 
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
+from collections.abc import Hashable
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, cast
+
 from torch import Tensor, nn
 from typing_extensions import Self
 
+from .. import _engine as engine
 from .. import certificates
 from .._base import types
-from .._base.checks import check_integer, check_probability
-from .._base.seeds import SeedSequence
-from .._data.labels import one_label
+from .._base.checks import check_integer
 from .._data.reading import is_one_sample, read_one_sample, read_samples
+from .._engine import Candidate, ConformalResult, Model, State, setup_of
+from .._engine.frozen import exchangeable_layer
+from .._engine.results import detects
+from .._engine.subjects import SubjectScore
+from .._format.encoding import Encoder
 from .._mistakes.inputs import warn_of_labelled_anomalies
 from .._run.batching import RunOptions
-from ..diagnosis import Diagnosis
-from ..functional import Events
 from ..layer import ConformalLayer
 from ..layer._batch import Procedure
-from ..resampling._strategies import Strategy
-from ..resampling._subjects import SubjectScore
+from ..resampling import Split, Strategy
 from ..scoring import Estimation
 from ..weighting._base import Weighting
-from ._building import calibrate_more, calibrate_trained, train_and_calibrate
 from ._cleaning import highest_rows, without_rows
-from ._diagnosing import diagnose
-from ._events import detect_events
 from ._explaining import explain, explain_one
-from ._flagging import check_can_flag, flags
+from ._flagging import flag
+from ._front import Front, model_of
 from ._module import DetectorModule
-from ._records import save_state, warn_of_overrides
-from ._result import ConformalResult, detects, presented
+from ._records import frozen_record, save
+from ._released import from_evidence, from_fitted_state
 from ._review import Review, review
-from ._setup import Inputs, read_inputs, setup_of
-from ._sharded import ShardedState, calibrate_if_sharded
-from ._state import FittedState, migrate
+
+if TYPE_CHECKING:
+    from ..diagnosis import Diagnosis
+    from ..functional import Events
 
 
-class ConformalDetector(BaseEstimator):  # type: ignore[misc]
+class ConformalDetector(Front):
     """Turns any anomaly detector into p-values and selections with a controlled FDR.
 
     ``x`` is a tensor or array of any rank, a list, a pandas, polars or pyarrow table, a sparse
@@ -90,6 +92,8 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         tensor([False,  True])
     """
 
+    _how_to_fit = "call fit(x), or calibrate(x) for a model that is trained already."
+
     def __init__(
         self,
         detector: object,
@@ -119,58 +123,38 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         self.batch_size = batch_size
         self.subject_score = subject_score
 
-    _state: FittedState | None = None
-
     def set_params(self, **params: object) -> Self:
         """Set parameters. All but ``n_jobs``, ``progress`` and ``batch_size`` undo a fit."""
-        super().set_params(**params)
-        if set(params) - set(RunOptions._fields):
-            self._state = None
-        return self
+        return self._with_params(params)
 
     def __sklearn_tags__(self) -> object:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._state is not None
-
     def __setstate__(self, attributes: types.Record) -> None:
-        released, owns_models = (attributes.pop(x, None) for x in ("_evidence", "_owns_models"))
+        evidence, owns_models = (attributes.pop(x, None) for x in ("_evidence", "_owns_models"))
         super().__setstate__({"subject_score": "mean"} | attributes)
-        if released is not None:
-            self._state = migrate(released, setup_of(self), bool(owns_models))
-
-    @property
-    def state_(self) -> FittedState:
-        """All that the fit produced. Its contents are private."""
-        if self._state is None:
-            raise NotFittedError(
-                "This ConformalDetector is not fitted: call fit(x), or calibrate(x) for a model "
-                "that is trained already."
-            )
-        return self._state
-
-    @state_.setter
-    def state_(self, state: FittedState) -> None:
-        self._state = state
+        if evidence is not None:
+            self._state = from_evidence(evidence, setup_of(self), bool(owns_models))
+        elif isinstance(released := attributes.get("_state"), SimpleNamespace):
+            self._state = from_fitted_state(released)
 
     @property
     def layer_(self) -> ConformalLayer:
-        return self.state_.fit.layer
+        return self.state_.frozen.layer
 
     @property
     def n_features_in_(self) -> int:
         """The number of columns, if samples are flat."""
-        shape = self.state_.fit.schema.shape
+        shape = self.state_.frozen.schema.shape
         if shape is None or len(shape) != 1 or shape[0] is None:
             raise AttributeError("n_features_in_ is defined for flat samples only")
         return shape[0]
 
     @property
     def models_(self) -> list[Any]:
-        return [member.model for member in self.state_.fit.scorer.members]
+        return [scorer.model for scorer in self.state_.frozen.scorers()]
 
     def fit(
         self,
@@ -190,9 +174,16 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
                 every split and are tested as one, so the guarantee counts subjects.
         """
         warn_of_labelled_anomalies(y)
-        seeds = SeedSequence(self.seed)
-        fit = train_and_calibrate(setup_of(self), options_of(self), seeds, x, groups, subjects)
-        self._state = FittedState(fit, seeds)
+        setup = setup_of(self)
+        self._state = engine.fit(
+            {None: Model.untrained(setup)},
+            x,
+            setup.strategy or Split(),
+            self._options(),
+            self.seed,
+            groups=groups,
+            subjects=subjects,
+        )
         return self
 
     def calibrate(
@@ -215,45 +206,39 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             append: Add ``x`` to the calibration, in place of replacing it. The result is that of
                 calibrating on both at once, and :meth:`suspects` counts positions in that order.
         """
-        setup, options, before = setup_of(self), options_of(self), self._state
-        if sharded := calibrate_if_sharded(setup, options, before, x, groups, subjects, append):
-            self._state = sharded
-            return self
+        before, options = self._state, self._options()
         if append and before is not None:
-            before.guard.check()
-            fit = calibrate_more(before.fit, options, x, groups, subjects)
-        else:
-            previous = None if before is None else before.fit
-            fit = calibrate_trained(setup, options, previous, x, groups, subjects)
-        # Later calls go on with fresh draws, while the same data give the same calibration.
-        self._state = FittedState(
-            fit, SeedSequence(self.seed, before.seeds.used if before else None)
+            self._state = engine.append(before, x, options, groups=groups, subjects=subjects)
+            return self
+        model = self._trained(setup_of(self))
+        self._state = engine.calibrate(
+            {None: model}, x, options, self.seed, groups=groups, subjects=subjects, before=before
         )
         return self
 
     @types.rowwise
     def score_samples(self, x: object) -> object:
         """The anomaly scores of ``x``: higher is more anomalous, whatever the model's own way."""
-        state, (samples, *_) = self._read(x)
+        state = self.state_
+        with state.runner.agreement():
+            samples = read_samples(x, state.frozen.schema, in_order=True)
         with state.seeds.undone_on_error():
-            return samples.present(state.checked_scores(samples, options_of(self)))
+            return samples.present(engine.score_rows(state, samples, self._options()))
 
     @types.rowwise
     def compute_p_values(
         self, x: object, *, groups: types.Groups | None = None, subjects: types.Groups | None = None
     ) -> object:
         """The conformal p-values of ``x``."""
-        state, inputs = self._read(x, groups, subjects)
-        return inputs.samples.present(state.p_values(inputs, options_of(self)))
+        found, p_values = self._p_values(x, groups=groups, subjects=subjects)
+        return found.present(p_values)
 
     def compute_p_value(self, sample: object, *, group: Hashable = None) -> float:
         """The p-value of one ``sample``, in its ``group``. For a decision, use :meth:`flag`."""
-        state = self.state_
-        state.fit.refuse_subjects("compute_p_value")
-        state.refuse_sharded("compute_p_value")
-        samples = read_one_sample(sample, state.fit.schema)
-        inputs = Inputs(samples, None if group is None else [group])
-        return state.p_values(inputs, options_of(self)).item()
+        self.state_.frozen.refuse_subjects("compute_p_value")
+        self.state_.runner.refuse("compute_p_value")
+        groups = None if group is None else [group]
+        return self._p_values(sample, groups=groups, read=read_one_sample)[1].item()
 
     @types.rowwise
     def select(
@@ -276,10 +261,16 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             method: ``"bh"`` (WCS with a weight estimator), ``"by"`` or ``"storey"``.
             pruning: For WCS; see :func:`torchcad.functional.wcs`.
         """
-        procedure = Procedure(alpha, method, pruning)
-        state, inputs = self._read(x, groups, subjects)
-        result = state.detect(inputs, procedure, options_of(self), with_p_values=False)
-        return inputs.samples.present(result.selected)
+        procedure, options = Procedure(alpha, method, pruning), self._options()
+        return engine.detect(
+            self.state_,
+            x,
+            procedure,
+            options,
+            groups=groups,
+            subjects=subjects,
+            with_p_values=False,
+        ).selected
 
     @detects
     def detect(
@@ -293,10 +284,8 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         pruning: types.Pruning = "homogeneous",
     ) -> ConformalResult[object]:
         """:meth:`select`, with the scores and p-values behind it, from one pass of the model."""
-        state, inputs = self._read(x, groups, subjects)
-        procedure = Procedure(alpha, method, pruning)
-        result = state.detect(inputs, procedure, options_of(self), with_p_values=True)
-        return presented(result, inputs.samples.present)
+        procedure, options = Procedure(alpha, method, pruning), self._options()
+        return engine.detect(self.state_, x, procedure, options, groups=groups, subjects=subjects)
 
     @types.rowwise
     def flag(
@@ -321,19 +310,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             groups: Required if the calibration had groups. For one sample, its label.
             subjects: Required if it had subjects. The rate then counts subjects.
         """
-        if isinstance(self._state, ShardedState):
-            return self._state.flag(x, rate, confidence, groups, subjects, options_of(self))
-        state, rate = self.state_, check_probability(rate, "rate")
-        if confidence is not None:
-            confidence = check_probability(confidence, "confidence")
-        check_can_flag(state.fit, confidence)
-        if is_one := subjects is None and is_one_sample(x, state.fit.schema):
-            inputs = Inputs(read_one_sample(x, state.fit.schema), one_label(groups))
-        else:
-            inputs = self._read(x, groups, subjects)[1]
-        with state.seeds.undone_on_error():
-            mask = flags(state.fit, state.checked(inputs, options_of(self)), rate, confidence)
-        return bool(mask) if is_one else inputs.samples.present(inputs.by_row(mask))
+        return flag(self.state_, x, rate, confidence, self._options(), groups, subjects)
 
     def review(
         self,
@@ -353,13 +330,11 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             groups: Required if the calibration had groups. Rows are then ordered by p-value.
             subjects: Required if it had subjects. The list then holds subjects.
         """
-        state, inputs = self._read(x, groups, subjects)
-        state.fit.refuse_weights("review")
-        state.fit.refuse_e_values("review")
-        state.fit.layer.calibration.warn_unless_held_out("The bound of review")
-        with state.seeds.undone_on_error():
-            batch = state.checked(inputs, options_of(self))
-            return review({None: batch}, inputs, k, confidence, state.seeds)
+        member = self.state_.frozen
+        member.refuse_weights("review")
+        member.refuse_e_values("review")
+        member.layer.calibration.warn_unless_held_out("The bound of review")
+        return review(self.state_, x, k, confidence, self._options(), groups, subjects)
 
     def explain(self, x: object) -> Any:
         """What each column or pixel adds to the score, in the shape and container of ``x``.
@@ -370,10 +345,11 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         one pass of the model for each column. It is advice, and has no guarantee. For one
         sample without a batch dimension, the result has none either.
         """
-        if is_one_sample(x, self.state_.fit.schema):
-            return explain_one(self.state_, x, options_of(self))
-        state, inputs = self._read(x)
-        return explain(state, inputs.samples, options_of(self))
+        state = self.state_
+        state.runner.refuse("explain")
+        if is_one_sample(x, schema := state.frozen.schema):
+            return explain_one(state, x, self._options())
+        return explain(state, read_samples(x, schema, in_order=True), self._options())
 
     def as_module(self) -> nn.Module:
         """A module from raw samples to p-values, for ``torch.compile``, ``torch.export`` and ONNX.
@@ -392,11 +368,8 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
         Args:
             method: The band; see :func:`torchcad.functional.conditional_band`.
         """
-        state = self.state_
-        layer, generator = (
-            state.exchangeable_layer("fpr_bounds"),
-            state.seeds.generator("certificate"),
-        )
+        layer = exchangeable_layer(self.state_, "fpr_bounds")
+        generator = self.state_.seeds.generator("certificate")
         return certificates.fpr_bounds(layer, confidence, method=method, generator=generator)
 
     def fdp_bounds(
@@ -415,11 +388,12 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             method: The envelope.
             cutoff_range: Where to make the bound tightest.
         """
-        state, inputs = self._read(x)
-        layer = state.exchangeable_layer("fdp_bounds", of_rows=True)
+        state = self.state_
+        layer = exchangeable_layer(state, "fdp_bounds", of_rows=True)
         envelope: types.Record = {"draws": draws, "method": method, "cutoff_range": cutoff_range}
         with state.seeds.undone_on_error():
-            scores = inputs.samples.present(state.checked(inputs, options_of(self)).scores)
+            found = engine.evaluate(state, x, self._options())
+            scores = found.present(found.batches[None].scores)
             generator = state.seeds.generator("certificate")
             return certificates.fdp_bounds(
                 layer, cast("types.Numbers", scores), confidence, generator=generator, **envelope
@@ -455,8 +429,9 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             Events in time order. Positions count the samples of each series. With times or a
             pandas index, events also have those.
         """
-        state, inputs = self._read(x, groups)
-        return detect_events(state, inputs, options_of(self), alpha, false_events, gap)
+        from ..series._detecting import detect_events
+
+        return detect_events(self.state_, x, groups, self._options(), alpha, false_events, gap)
 
     def diagnose(
         self,
@@ -472,8 +447,10 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
 
         Each finding gives a fact, the figures behind it, and the call to make next.
         """
-        state, inputs = self._read(x, groups, subjects)
-        return diagnose(state, inputs, Procedure(alpha, method, pruning), options_of(self))
+        from ..diagnosis._estimators import diagnose
+
+        procedure = Procedure(alpha, method, pruning)
+        return diagnose(self.state_, x, procedure, self._options(), groups, subjects)
 
     def suspects(self, k: int, *, group: Hashable = None) -> Any:
         """The ``k`` highest-scoring calibration rows, highest first, for a person to inspect.
@@ -486,7 +463,7 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             Positions in what ``fit`` or ``calibrate`` was given, or the labels of its pandas
             index. With subjects, the subjects' labels.
         """
-        return highest_rows(self.state_.fit, check_integer(k, "k", 0), group)
+        return highest_rows(self.state_.frozen, check_integer(k, "k", 0), group)
 
     def drop_calibration_rows(self, rows: object) -> Self:
         """Remove rows from the calibration, without scoring again. The models stay as they are.
@@ -497,26 +474,51 @@ class ConformalDetector(BaseEstimator):  # type: ignore[misc]
             rows: Named as :meth:`suspects` names them.
         """
         state = self.state_
-        state.guard.check()
-        self._state = FittedState(without_rows(state.fit, rows), state.seeds)
+        state.frozen.check_weights()
+        self._state = State.of(without_rows(state.frozen, rows), state.seeds)
         return self
 
     def save(self, path: types.FilePath) -> None:
         """Write the calibrated detector to one file, atomically, for :func:`torchcad.load`."""
-        warn_of_overrides(self, ConformalDetector)
-        save_state(self.state_, options_of(self), path)
+        save(self, ConformalDetector, path)
 
-    def _read(
-        self, x: object, groups: types.Groups | None = None, subjects: types.Groups | None = None
-    ) -> tuple[FittedState, Inputs]:
+    def _p_values(self, x: object, **arguments: Any) -> tuple[engine.Evaluation, Tensor]:
         state = self.state_
-        if isinstance(state, ShardedState):
-            return state, state.read(x, groups, subjects)
-        samples = read_samples(x, state.fit.schema, in_order=True)
-        return state, read_inputs(samples, groups, subjects, state.fit.setup.subject_score)
+        if state.frozen.has_e_values:
+            raise ValueError(
+                "DerandomizedSplits gives e-values, not p-values: use select(x), or "
+                "detect(x).e_values"
+            )
+        with state.seeds.undone_on_error():
+            found = engine.evaluate(state, x, self._options(), **arguments)
+            return found, engine.p_values(found.batches[None], found.seeds)
+
+    def _trained(self, setup: engine.Setup) -> Model:
+        """The model that was fitted, whatever has been assigned since; else ``setup``'s own."""
+        if self._state is None or not self._state.owns_models:
+            return Model.as_it_stands(setup)
+        model = self._state.frozen.candidate(unchanged=False)
+        setup = setup._replace(
+            detector=model.setup.detector, score_polarity=model.setup.score_polarity
+        )
+        return replace(model, setup=setup)
+
+    def _candidate(self, device: types.Device, seed: int | None, *, trained: bool) -> Candidate:
+        """It stands in for its model, to give that a polarity, a device or a subject's score."""
+        setup = setup_of(self)
+        if setup.strategy or setup.estimation or setup.weight_estimator:
+            raise ValueError(
+                "a candidate cannot have a strategy, an estimation or weights of its own: all "
+                "candidates share one split and use classical p-values"
+            )
+        setup = setup._replace(device=device if setup.device is None else setup.device, seed=seed)
+        return self._trained(setup) if trained else model_of(setup, trained=False)
+
+    def _record(self, encode: Encoder, signatures: types.Record | None) -> types.Record:
+        return frozen_record(self.state_, self._options(), encode, signatures)
 
 
-def options_of(detector: ConformalDetector) -> RunOptions:
-    if detector.batch_size is not None:
-        check_integer(detector.batch_size, "batch_size")
-    return RunOptions(detector.batch_size, detector.n_jobs, detector.progress)
+def as_detector(state: State, options: RunOptions) -> ConformalDetector:
+    detector = ConformalDetector(**state.frozen.setup._asdict(), **options._asdict())
+    detector.state_ = state
+    return detector

@@ -17,33 +17,31 @@ from .._data.batches import Batch, UntouchedRows, find_input, map_columns
 from .._data.reading import read_one_sample
 from .._data.samples import Samples
 from .._data.tables import column_names, is_table, table_like, with_value
+from .._engine import Frozen, State
 from .._run.batching import RunOptions
 from .._run.scoring import WrappingScorer, score_all
-from ._fit import Fit
-from ._state import FittedState
 
 
-def _cells(state: FittedState, samples: Samples, options: RunOptions) -> Tensor:
-    state.refuse_sharded("explain")
-    state.guard.check(samples.length)
+def _cells(state: State, samples: Samples, options: RunOptions) -> Tensor:
+    state.frozen.check_weights(samples.length)
     with state.seeds.undone_on_error(), naming_bad_cells(samples):
         seed = state.seeds.optional_seed("explaining")
-        cells = score_all(Explainer(state.fit), samples, options, seed=seed)
+        cells = score_all(Explainer(state.frozen), samples, options, seed=seed)
         check_scores(cells, "the explanation of x")
     if not len(cells):
         cells = cells.view(0, *(size or 0 for size in samples.schema.shape or ()))
     return cells
 
 
-def explain(state: FittedState, samples: Samples, options: RunOptions) -> object:
+def explain(state: State, samples: Samples, options: RunOptions) -> object:
     cells = _cells(state, samples, options)
     if is_table(samples.source) and samples.schema.columns is not None:
         return table_like(cells, samples.source, samples.schema.columns)
     return samples.present(cells)
 
 
-def explain_one(state: FittedState, sample: Any, options: RunOptions) -> object:
-    schema = state.fit.schema
+def explain_one(state: State, sample: Any, options: RunOptions) -> object:
+    schema = state.frozen.schema
     if is_table(sample):  # one window
         return table_like(
             _one_row(state, sample, options), sample, schema.columns or column_names(sample)
@@ -58,16 +56,16 @@ def explain_one(state: FittedState, sample: Any, options: RunOptions) -> object:
     return sys.modules["pandas"].Series(values, name=sample.name)
 
 
-def _one_row(state: FittedState, sample: object, options: RunOptions) -> Tensor:
-    return _cells(state, read_one_sample(sample, state.fit.schema), options)[0]
+def _one_row(state: State, sample: object, options: RunOptions) -> Tensor:
+    return _cells(state, read_one_sample(sample, state.frozen.schema), options)[0]
 
 
 class Explainer(WrappingScorer):
     """Gives a value for each element of each sample."""
 
-    def __init__(self, fit: Fit) -> None:
-        super().__init__(fit.scorer)
-        self._fit = fit
+    def __init__(self, member: Frozen) -> None:
+        super().__init__(member.scorer)
+        self._member = member
         self._has_error_terms = True  # until a batch shows that it has not
 
     def score_batch(self, batch: Batch) -> Tensor:
@@ -78,17 +76,17 @@ class Explainer(WrappingScorer):
     def _error_shares(self, batch: Batch) -> Tensor | None:
         """They add up to the score. An ensemble's come from the members that decide its score."""
         each = []
-        for member in self._fit.scorer.members:
-            if (terms := member.error_terms(batch)) is None:
+        for model in self._member.scorers():
+            if (terms := model.error_terms(batch)) is None:
                 return None
-            each.append(member.oriented(terms) / terms[0].numel())
+            each.append(model.oriented(terms) / terms[0].numel())
         shares, count = torch.stack(each, 1), len(each)
         places = {"min": [0], "max": [count - 1], "median": [(count - 1) // 2, count // 2]}
-        if count == 1 or self._fit.setup.aggregation not in places:
+        if count == 1 or self._member.setup.aggregation not in places:
             return shares.mean(1)
         order = shares.reshape(len(shares), count, -1).sum(2).argsort(1)
         rows = torch.arange(len(shares), device=shares.device).unsqueeze(1)
-        return shares[rows, order[:, places[self._fit.setup.aggregation]]].mean(1)
+        return shares[rows, order[:, places[self._member.setup.aggregation]]].mean(1)
 
     def _column_effects(self, batch: Batch) -> Tensor:
         """How far the score falls when one column takes its typical value."""
@@ -96,23 +94,27 @@ class Explainer(WrappingScorer):
         others = [self._raw_scores(_with_column(batch, *column)) for column in enumerate(values)]
         scores, changed = scores.unsqueeze(1), torch.stack(others, 1)
         effects = (scores - changed).where(scores != changed, 0)  # infinite scores may be equal
-        return effects if self._fit.schema.shape else effects.squeeze(1)
+        return effects if self._member.schema.shape else effects.squeeze(1)
 
     def _raw_scores(self, batch: Batch) -> Tensor:
-        if self._fit.scorer.folds is None:
+        if self._member.scorer.folds is None:
             scores = self._scorer.score_batch(batch)
             return scores if scores.is_floating_point() else scores.to(widest_float(scores.device))
         # A paired score is a count, which stops changing above all calibration scores.
-        return torch.stack([x.score_batch(batch) for x in self._fit.scorer.members]).float().mean(0)
+        return (
+            torch.stack([x.score_batch(batch) for x in self._member.scorer.members]).float().mean(0)
+        )
 
     def _typical_values(self) -> list[Hashable]:
-        shape, summary = self._fit.schema.shape, self._fit.columns and self._fit.columns.summary
+        shape, columns = self._member.schema.shape, self._member.columns
+        summary = columns and columns.summary
         if shape is None or len(shape) > 1:
             raise ValueError(
                 "explain needs an autoencoder with an error for each element, or samples that are "
                 f"flat rows of one length. These have the shape {shape and tuple(shape)}."
             )
-        if not summary or [len(values := summary.typical_values())] != (shape or [1]):
+        values, width = summary.typical_values() if summary else [], shape[0] if shape else 1
+        if len(values) != width:
             raise ValueError(
                 "explain needs each column's typical value, which this calibration lacks. It takes "
                 "at least 20 dense calibration rows of at most 4,096 columns, and release 0.1 "

@@ -11,32 +11,32 @@ from .._base.numerics import to_device
 from .._base.types import Groups
 from .._data.batches import Batch
 from .._data.schema import Schema
+from .._engine import State
 from .._kernels.ties import Ties
 from ..adapters._ensemble import combined
 from ..adapters._frozen import Constants
-from ._state import FittedState
 
 
 class DetectorModule(nn.Module):
     """From raw samples to p-values. It holds copies, so later changes to the detector miss it."""
 
-    def __init__(self, state: FittedState) -> None:
+    def __init__(self, state: State) -> None:
         super().__init__()
-        state.refuse_sharded("as_module")
-        fit, ties = state.fit, state.ties
-        self.members = nn.ModuleList(member.as_module() for member in fit.scorer.members)
-        fit.refuse_weights("as_module")
-        fit.refuse_subjects("as_module")
-        fit.refuse_e_values("as_module")
-        state.guard.check()
-        self.layer = copy.deepcopy(fit.layer)
+        state.runner.refuse("as_module")
+        member, ties = state.frozen, state.frozen.ties
+        self.members = nn.ModuleList(scorer.as_module() for scorer in member.scorers())
+        member.refuse_weights("as_module")
+        member.refuse_subjects("as_module")
+        member.refuse_e_values("as_module")
+        member.check_weights()
+        self.layer = copy.deepcopy(member.layer)
         self.constants = Constants(
-            folds=fit.scorer.folds, ties=None if ties is None else torch.stack(ties)
+            folds=member.scorer.folds, ties=None if ties is None else torch.stack(ties)
         )
-        self.schema = Schema(shape=fit.schema.shape, packing=fit.schema.packing)
+        self.schema = Schema(shape=member.schema.shape, packing=member.schema.packing)
         self.aggregation, self.is_reversed = (
-            fit.setup.aggregation,
-            fit.scorer.members[0].is_reversed,
+            member.setup.aggregation,
+            member.scorer.members[0].is_reversed,
         )
         self.eval()
 

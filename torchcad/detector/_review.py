@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,16 +12,16 @@ from torch import Tensor
 from .._base.checks import check_integer, check_probability
 from .._base.containers import to_numpy
 from .._base.numerics import to_device
-from .._base.seeds import SeedSequence
-from .._base.types import Array
+from .._base.types import Array, Groups
+from .._base.wording import counted
+from .._engine import Evaluation, State, evaluate
+from .._engine.rows import calibration_rows
 from .._kernels.fdp import false_discovery_bound, null_envelope
 from .._kernels.groups import grouped_p_values
 from .._kernels.p_values import sorted_p_values
 from .._kernels.step_up import rank_counts
-from ..diagnosis._report import counted
+from .._run.batching import RunOptions
 from ..layer._batch import ScoredBatch
-from ._setup import Inputs
-from ._suspects import calibration_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,16 +96,26 @@ def _on_host(values: Tensor | Array) -> Array:
 
 
 def review(
-    batches: Mapping[Any, ScoredBatch],
-    inputs: Inputs,
+    state: State,
+    x: object,
     k: int,
     confidence: float,
-    seeds: SeedSequence,
+    options: RunOptions,
+    groups: Groups | None,
+    subjects: Groups | None,
 ) -> Review:
-    """By whichever of the named ``batches`` promises most. The bound allows for that choice."""
+    state.runner.refuse("review")
+    k, confidence = check_integer(k, "k", 0), check_probability(confidence, "confidence")
+    with state.seeds.undone_on_error():
+        found = evaluate(state, x, options, groups=groups, subjects=subjects)
+        return _listed(found, k, confidence)
+
+
+def _listed(found: Evaluation, k: int, confidence: float) -> Review:
+    """By whichever member promises most. The bound allows for that choice."""
+    batches, inputs, seeds = found.batches, found.inputs, found.seeds
     m = len(next(iter(batches.values())).scores)
-    k = min(check_integer(k, "k", 0), m)
-    risk = (1 - check_probability(confidence, "confidence")) / len(batches)
+    k, risk = min(k, m), (1 - confidence) / len(batches)
     tops = {name: _most_unusual(batch, k) for name, batch in batches.items()}
     chosen = min(tops, key=lambda name: tops[name][1].flip(0).tolist())
     batch, (top, p_values) = batches[chosen], tops[chosen]
@@ -115,7 +124,7 @@ def review(
     estimate = float(max(k - m * float(p_values[-1]) if k else 0, at_least))
     summary = estimate, at_least, confidence, m, chosen
     names = calibration_rows(inputs, top.cpu(), False).as_given("the rows of a review")
-    scores, shown = batch.scores[top], inputs.samples.present(inputs.by_row(batch.scores))
+    scores, shown = batch.scores[top], found.present(batch.scores)
     if not isinstance(shown, Tensor):
         return Review(names, to_numpy(scores), to_numpy(p_values), *summary)
     names = names.to(shown.device) if isinstance(names, Tensor) else names

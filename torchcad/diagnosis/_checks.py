@@ -7,11 +7,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from ._columns import Columns
+from .._base.wording import counted
+from .._data.columns import Columns
 from ._comparison import Case, Comparison, each_group, whole_batch
 from ._dependence import find_dependence
 from ._obstacles import find_held_back, verdict
-from ._report import Diagnosis, counted
+from ._report import Diagnosis
 from ._resolution import find_too_small
 from ._scores import find_low_anomalies, find_low_extremes, find_ties
 from ._shift import moved_columns, score_shift, shift_finding, wider_scores

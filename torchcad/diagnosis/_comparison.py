@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,12 +13,14 @@ from torch import Tensor
 from .._base.containers import to_numpy
 from .._base.types import Array
 from .._kernels.blocks import histogram, positions, unsort
-from ._cures import Owner
-from ._evidence import Standing
+from .._kernels.surplus import find_surplus
+from ..layer._standing import Owner, Standing
+from ._cures import FaultCures
 from ._ranking import Ranking, on_host, order_with_random_ties
 from ._report import Finding
 
 _MOST_GROUPS = 20  # the largest ones are also checked alone
+_CROWDING_LEVEL = 0.02  # two checks use it, and clean batches should seldom get any finding
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,9 +43,21 @@ class Case:
     standing: Standing
     group_standings: Mapping[int | str | None, Standing]  # of the largest groups
     owner: Owner
-    caller: Literal["layer", "detector"]  # whose arguments the cures of faults name
+    cures: FaultCures
     is_in_time_order: bool = False  # whether the calibration could serve detect_events
     incident: Finding | None = None  # in the calibration, if it is taken for a series
+
+
+class Crowding(NamedTuple):
+    """The clearest surplus of a batch at one end of the scores."""
+
+    log_chance: float
+    calibration_share: float
+    batch_share: float
+
+    @property
+    def is_proven(self) -> bool:
+        return self.log_chance <= math.log(_CROWDING_LEVEL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +88,16 @@ class Comparison:
         """The entries of a tensor over the whole batch that belong here."""
         return values if self.rows is None else values[self.rows]
 
-    def discounted(self, z: Array) -> Array:
-        """What a z-score is worth, given dependent rows and the other comparisons."""
-        left = np.square(z) / self.redundancy - 2 * math.log(self.looks)
-        return np.asarray(np.sign(z) * np.sqrt(left.clip(0)))
+    def surplus(self, share: float, least_ratio: float, *, at_bottom: bool = False) -> Crowding:
+        """Of the batch within ``share`` of one end, where it is ``least_ratio`` times as dense."""
+        ranking = self.ranking.reversed() if at_bottom else self.ranking
+        # Dependent rows count as so many fewer independent ones.
+        n, m = (max(round(size / self.redundancy), 1) for size in (ranking.n, ranking.m))
+        own, tests = ranking.shares(ranking.cuts(share))
+        counted = np.where(tests > least_ratio * own, tests, 0)
+        table = [(n, round(n * old), round(m * new)) for old, new in zip(own, counted, strict=True)]
+        found = find_surplus(m, table)
+        return Crowding(found.log_chance + math.log(self.looks), found.n_high / n, found.m_high / m)
 
 
 def finite(values: Tensor) -> Tensor:

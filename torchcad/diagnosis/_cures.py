@@ -1,14 +1,21 @@
-"""The next steps that a message names, by the object whose selection was empty."""
+"""The next steps that a message names, by the object that it is about."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-Owner = Literal["layer", "detector", "resampled", "derandomized", "weighted", "best", "adadetect"]
+from ..layer._standing import Owner
 
 
 class Cures(NamedTuple):
     more_data: str
     inspect: str  # has a place for the number of rows
     otherwise: str  # if the calibration is large enough and clean
+
+
+class FaultCures(NamedTuple):
+    polarity: str
+    shift: str
+    dependence: str
+    ties: str  # besides a finer score
 
 
 _BY_HAND = "Inspect the {:,} highest calibration rows, and leave out those that are anomalies."
@@ -53,8 +60,66 @@ CURES: dict[Owner, Cures] = {
         _KNOWN,
     ),
     "adadetect": Cures(
-        f"Fit on more normal data. {_REVIEW}",
+        f"{_APPEND}. {_REVIEW}",
         "Look for up to {:,} such rows in the normal data, and fit again without the anomalies.",
         _OTHER_MODELS,
+    ),
+}
+
+_RANDOM_TIES = '`Empirical(tie_break="randomized")` wins back a part of the loss.'
+_RECALIBRATE = "Call `fit(x)` or `calibrate(x)` on recent normal data."
+_SUBJECTS = "For several rows of one subject, pass `subjects=` to `fit` and `select`."
+_SERIES = (
+    "For a time series, fit a `ConformalDetector` with `Split(shuffle=False, gap=...)` and call "
+    f"its `detect_events(x, alpha)`. {_SUBJECTS}"
+)
+ORDERED_DEPENDENCE = (
+    "For a time series, call `detector.detect_events(x, false_events=1)` in place of `select`. "
+    f"{_SUBJECTS}"
+)
+WEIGHTED_SHIFT = (
+    "The weights do not make up for it. Calibrate on recent normal data, or try "
+    "`RobustWeightEstimator()` if that is not in use."
+)
+
+_OF_A_DETECTOR = FaultCures(
+    polarity='Fit again with `score_polarity="higher_is_normal"`, or without it if that is set.',
+    shift=(
+        "Call `detector.fit(x)` or `detector.calibrate(x)` on recent normal data. If there is "
+        "none, fit with `weight_estimator=RobustWeightEstimator()`."
+    ),
+    dependence=(
+        "For a time series, fit with `Split(shuffle=False, gap=...)` and call "
+        f"`detector.detect_events(x, alpha)`. {_SUBJECTS}"
+    ),
+    ties=_RANDOM_TIES,
+)
+FAULT_CURES: dict[Owner, FaultCures] = {
+    "layer": FaultCures(
+        polarity="Higher must mean more anomalous: pass `-scores` to `calibrate` and `select`.",
+        shift=(
+            "Call `layer.calibrate(scores)` on recent normal data. If there is none, pass "
+            "`weights=` to `calibrate` and `select`."
+        ),
+        dependence=(
+            "For a time series, call `functional.events(calibration, scores, alpha, gap=...)`. For "
+            "several rows of one subject, reduce each subject's scores to one."
+        ),
+        ties=_RANDOM_TIES,
+    ),
+    "detector": _OF_A_DETECTOR,
+    "resampled": _OF_A_DETECTOR,
+    "derandomized": _OF_A_DETECTOR,
+    "best": FaultCures(
+        polarity='Give the model as `ConformalDetector(model, score_polarity="higher_is_normal")`.',
+        shift=_RECALIBRATE,
+        dependence=_SERIES,
+        ties="",
+    ),
+    "adadetect": FaultCures(
+        polarity="Use a classifier whose output is higher for its second class.",
+        shift=_RECALIBRATE,
+        dependence=_SERIES,
+        ties="",
     ),
 }

@@ -7,6 +7,7 @@ from torch import Tensor
 from .._kernels.blocks import positions, unsort
 from .._kernels.dependence import Dependence, is_sorted
 from ._comparison import Case, Comparison
+from ._cures import ORDERED_DEPENDENCE
 from ._ranking import order_with_random_ties
 from ._report import Finding
 
@@ -14,22 +15,6 @@ _LONGEST = 2**16
 _SHORTEST = 30
 _SURE = 3.5  # standard errors; independent scores pass it about once in 10,000 times
 _WEAKEST = 0.1
-
-_CURES = {
-    "detector": (
-        "For a time series, fit with `Split(shuffle=False, gap=...)` and call "
-        "`detector.detect_events(x, alpha)`. For several rows of one subject, pass `subjects=` to "
-        "`fit` and `select`."
-    ),
-    "layer": (
-        "For a time series, call `functional.events(calibration, scores, alpha, gap=...)`. For "
-        "several rows of one subject, reduce each subject's scores to one."
-    ),
-}
-_ORDERED_CURE = (
-    "For a time series, call `detector.detect_events(x, false_events=1)` in place of `select`. For "
-    "several rows of one subject, pass `subjects=` to `fit` and `select`."
-)
 
 
 def _clear_correlation(scores: Tensor) -> tuple[float, Tensor] | None:
@@ -80,7 +65,7 @@ def find_dependence(case: Case, ranks: Comparison) -> tuple[Finding | None, floa
     name = max(found, key=lambda name: found[name][0])
     correlation, values = found[name]
     redundancy = max(Dependence(values).autocorrelation_time(), 1 + 2 * correlation)
-    cure = _ORDERED_CURE if case.is_in_time_order else _CURES[case.caller]
+    cure = ORDERED_DEPENDENCE if case.is_in_time_order else case.cures.dependence
     message = (
         f"In {name}, a row's score has a correlation of {correlation:.2f} with the next row's, so "
         f"about {round(redundancy, 1):g} rows tell as much as one independent row. False "

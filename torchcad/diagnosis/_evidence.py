@@ -4,38 +4,12 @@ The warning about an empty selection and the diagnosis both take their words fro
 """
 
 import math
-from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from .._kernels.surplus import surplus_chance
-from ._cures import CURES, Owner
-from ._report import counted
-
-# The chance that a batch of normal data passes each of the three tests: 5% in all.
-_EXTREME_LEVEL, _LEAP_LEVEL, _DEPTH_LEVEL = 0.01, 0.01, 0.03
-_DEEPEST = 0.1  # of the calibration; a surplus that shows only further down is a shift
-TAIL_SIZE = 10  # the highest calibration scores, by whose spacing a leap beyond them is judged
-
-
-@lru_cache(maxsize=64)
-def depths_for(n: int) -> tuple[int, ...]:
-    """Numbers of top calibration rows to compare at, two for each doubling."""
-    steps = range(math.ceil(2 * math.log2(max(_DEEPEST * n, 1))) + 1)
-    return tuple(sorted({depth for step in steps if (depth := round(2 ** (step / 2))) < n}))
-
-
-class Standing(NamedTuple):
-    """Where a batch of ``m`` scores stands among the highest of ``n`` calibration scores."""
-
-    n: int  # with weights, the number of equally weighted rows that they are worth
-    m: int
-    counts: list[int]  # for each of depths_for(n): the rows that at most so many outscore or tie
-    n_extreme: int  # the rows above all calibration rows that they are ranked among
-    n_ranked_among: int  # how many those typically are: n, unless there are groups or weights
-    floor: float  # the extreme rows' p-value
-    level: float  # what BH runs at
-    leap_chance: float = 1.0  # of the batch's highest score
-    n_looks: int = 1  # the batches or models among which this one was picked out
+from .._base.wording import counted, rounded_up
+from .._kernels.surplus import Surplus
+from ..layer._standing import Owner, Standing
+from ._cures import CURES
 
 
 class Obstacle(NamedTuple):
@@ -49,33 +23,31 @@ class Obstacle(NamedTuple):
 
 def find_obstacle(standing: Standing) -> Obstacle | None:
     """None if chance explains the batch's high scores."""
-    n, m, counts, n_extreme, n_among, floor, level, leap_chance, n_looks = standing
-    depths = depths_for(n)
-    tests = [(surplus_chance(n, m, *pair), *pair) for pair in zip(depths, counts, strict=True)]
-    # Where chances round to 0, the largest surplus decides.
-    chance, depth, count = min(tests, key=lambda x: (x[0], x[1] * m - x[2] * n), default=(1, 0, 0))
-    has_surplus = count > 0 and chance * len(depths) * n_looks <= _DEPTH_LEVEL
-    surplus, extreme_surplus = count - (depth + 1) * m / (n + 1), n_extreme - m / (n_among + 1)
-    error = math.sqrt((depth + 1) * (1 + n / max(m, 1))) * m / (n + 1)  # of the surplus
-    if has_surplus and 2 * extreme_surplus < surplus - error:  # most lies below the extreme rows
-        # Even with endless calibration data, BH would take too many of those rows for normal.
-        is_outscored = depth * m / (n * count) >= level
-        if is_outscored and min(surplus + 2 * error, count) >= fewest_selected(standing):
-            return Obstacle("contamination", count, depth, 0)
-        # The least that could do. If few calibration rows score as high, their share may stay.
-        needed = (depth + 1) * m / (level * surplus)
-        if 2 * depth * m / (n * count) < level:
-            needed = 1 / (level * count / m - depth / n)
-        return Obstacle("resolution", count, depth, size_needed(n, max(needed / n, 1)))
-    are_extremes_real = (
-        has_surplus
-        or surplus_chance(n_among, m, 0, n_extreme) * n_looks <= _EXTREME_LEVEL
-        or leap_chance * n_looks <= _LEAP_LEVEL
-    )
-    # If the floor is above the level, no batch could have a selection, whatever it holds.
-    if n_extreme and (are_extremes_real or floor > level):
-        return Obstacle("resolution", n_extreme, 0, _size_for_extremes(standing))
+    surplus = standing.proven_surplus()
+    if surplus is not None and (obstacle := _below_the_extremes(standing, surplus)) is not None:
+        return obstacle
+    if standing.n_extreme and (surplus is not None or standing.has_stuck_extremes()):
+        return Obstacle("resolution", standing.n_extreme, 0, _size_for_extremes(standing))
     return None
+
+
+def _below_the_extremes(standing: Standing, found: Surplus) -> Obstacle | None:
+    """None if most of the surplus lies above all calibration rows."""
+    n, m, level, depth, count = standing.n, standing.m, standing.level, found.n_high, found.m_high
+    surplus = count - (depth + 1) * m / (n + 1)
+    error = math.sqrt((depth + 1) * (1 + n / max(m, 1))) * m / (n + 1)
+    extreme_surplus = standing.n_extreme - m / (standing.n_ranked_among + 1)
+    if depth == 0 or 2 * extreme_surplus >= surplus - error:
+        return None
+    # Even with endless calibration data, BH would take too many of those rows for normal.
+    is_outscored = depth * m / (n * count) >= level
+    if is_outscored and min(surplus + 2 * error, count) >= fewest_selected(standing):
+        return Obstacle("contamination", count, depth, 0)
+    # The least that could do. If few calibration rows score as high, their share may stay.
+    needed = (depth + 1) * m / (level * surplus)
+    if 2 * depth * m / (n * count) < level:
+        needed = 1 / (level * count / m - depth / n)
+    return Obstacle("resolution", count, depth, size_needed(n, max(needed / n, 1)))
 
 
 def _size_for_extremes(standing: Standing) -> int:
@@ -88,12 +60,6 @@ def _size_for_extremes(standing: Standing) -> int:
 def size_needed(size: int, shortfall: float) -> int:
     """A quarter more than the least, since a few of the new rows will score high too."""
     return math.ceil(rounded_up(1.25 * (size + 1) * shortfall))
-
-
-def rounded_up(value: float) -> float:
-    """To two significant digits."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return float(f"{math.ceil(value / unit - 1e-9) * unit:.2g}")
 
 
 def fewest_selected(standing: Standing) -> int:

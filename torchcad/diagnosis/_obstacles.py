@@ -9,23 +9,22 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import widest_float
-from .._kernels.surplus import surplus_chance
+from .._base.wording import rounded_up
+from .._kernels.surplus import find_surplus
+from ..layer._standing import Standing, depths_for
 from ._comparison import Case, Comparison, finite
 from ._evidence import (
     Obstacle,
-    Standing,
-    depths_for,
     describe,
     explanation,
     fewest_selected,
     find_obstacle,
-    rounded_up,
     rows_to_inspect,
     without_evidence,
 )
 from ._report import Finding
 
-_GAP_LEVEL, _SURPLUS_LEVEL = 0.05, 0.05  # a normal batch must pass both by chance
+_GAP_LEVEL = 0.05
 _SHALLOWEST = 8  # above a shallower gap, too few rows lie to prove a surplus
 _STRETCH = 2**0.25  # each stretch of ranks that is tested for a gap ends this much deeper
 _LEAST_RATIO = 2  # in a large sample, any heavy tail thins out a little
@@ -51,11 +50,10 @@ def find_held_back(case: Case, groups: list[Comparison]) -> Finding | None:
 def _finding(case: Case, part: Part) -> Finding | None:
     (rows, standing), obstacle = part, find_obstacle(part.standing)
     n_selected = int(rows.part(case.selected).sum())
-    if obstacle is None or obstacle.kind == "contamination":
+    if obstacle is not None and obstacle.kind == "contamination":
         # Weak anomalies give the same counts. Only clear ones are set apart from the normal rows.
-        is_plain = case.weights is None and (case.codes is None or rows.group is not None)
-        apart = _outscored_above_a_gap(rows, standing) if is_plain or obstacle else None
-        if apart is None or obstacle is None or rows_to_inspect(obstacle) < apart.n_outscoring:
+        apart = _outscored_above_a_gap(rows, standing)
+        if apart is None or rows_to_inspect(obstacle) < apart.n_outscoring:
             obstacle = apart
     if obstacle is None or not _is_costly(obstacle, standing, n_selected):
         return None
@@ -66,17 +64,16 @@ def _finding(case: Case, part: Part) -> Finding | None:
 
 
 def _outscored_above_a_gap(rows: Comparison, standing: Standing) -> Obstacle | None:
-    """Gaps are found without telling batch from calibration, so Fisher's test stays exact."""
+    """Of a surplus that is proven: the part above the gap that sets most of it apart."""
     n, m = len(rows.calibration), len(rows.scores)
     pooled = finite(torch.cat([rows.calibration, rows.scores]))
     falling, order = pooled.topk(len(pooled) // 2)
-    edges, tests = find_gaps(falling.to(widest_float(falling.device))), []
-    for edge in edges:
-        n_rows = int((order[:edge] >= n).sum())
-        tests.append((surplus_chance(n, m, edge - n_rows, n_rows), n_rows, edge - n_rows))
-    chance, n_rows, n_outscoring = min(tests, default=(1, 0, 0))
-    if not edges or chance * len(edges) * standing.n_looks > _SURPLUS_LEVEL:
+    edges = find_gaps(falling.to(widest_float(falling.device)))
+    above = {edge: int((order[:edge] >= n).sum()) for edge in edges}
+    found = find_surplus(m, [(n, edge - n_rows, n_rows) for edge, n_rows in above.items()])
+    if not (n_rows := found.m_high):
         return None
+    n_outscoring = found.n_high
     is_outscored = n_outscoring * m / (n * n_rows) >= standing.level
     if not is_outscored or n_rows < fewest_selected(standing):
         return None
@@ -118,7 +115,7 @@ def _other_alpha(case: Case) -> str:
     standing = case.standing
     if case.codes is not None or case.weights is not None or case.selected.any():
         return ""
-    looks = [(0, standing.n_extreme), *zip(depths_for(standing.n), standing.counts, strict=True)]
+    looks = [(0, standing.n_extreme), *zip(depths_for(standing.n), standing.counts, strict=False)]
     levels = [(depth + 1) * standing.floor * standing.m / count for depth, count in looks if count]
     alpha = min(levels, default=math.inf) * case.alpha / standing.level
     if not case.alpha < alpha < 0.5:

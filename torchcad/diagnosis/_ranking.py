@@ -62,25 +62,13 @@ class Ranking(NamedTuple):
         """The counts from the bottom up."""
         return Ranking(self.size - self.depths[::-1], self.m - self.tests[::-1])
 
-    def cuts(self, share: float, least: int = 1) -> Array:
-        """The depths from ``least`` down to ``share`` of all scores."""
-        return self.depths[(self.depths >= least) & (self.depths <= share * self.size)]
+    def cuts(self, share: float) -> Array:
+        """Depths down to ``share`` of all scores, two for each doubling."""
+        steps = np.arange(0, np.log2(max(share * self.size, 1)), 1 / 2)
+        return np.unique(np.exp2(steps).round())
 
     def tests_within(self, depth: Array | float) -> Array:
         return np.asarray(np.interp(depth, self.depths, self.tests))
-
-    def excess(self, depth: Array) -> Array:
-        """A z-score for the batch being denser within ``depth`` of the top than below: a G-test."""
-
-        def likelihood(count: Array | float, total: Array | float) -> Array:
-            parts = np.stack([count, total - count]).clip(1e-12)
-            return np.asarray((parts * np.log(parts / total)).sum(0))
-
-        above, rest = self.tests_within(depth), self.size - depth
-        apart = likelihood(above, depth) + likelihood(self.m - above, rest)
-        gain = apart - likelihood(self.m, self.size)
-        sign = np.sign(above / depth - (self.m - above) / rest)
-        return np.asarray(sign * np.sqrt(2 * gain.clip(0)))
 
     def shares(self, depth: Array | float) -> tuple[Array, Array]:
         """Of the calibration and of the batch, within ``depth`` of the top."""

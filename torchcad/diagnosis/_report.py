@@ -106,11 +106,3 @@ def _wrapped(text: str, indent: str) -> str:
 
 def _marked_up(text: str) -> str:
     return _CODE.sub(r"<code>\1</code>", html.escape(text, quote=False))
-
-
-def percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.095 or share == 0 else f"{100 * share:.2g}%"
-
-
-def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if round(count) == 1 else 's'}"

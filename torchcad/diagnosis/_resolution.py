@@ -1,9 +1,10 @@
 """A calibration that is too small for any batch of this size. It takes arithmetic alone."""
 
+from .._base.wording import counted, percent
 from ._comparison import Case
 from ._cures import CURES
 from ._evidence import size_needed
-from ._report import Finding, counted, percent
+from ._report import Finding
 
 # A calibration that can only report more than this share of a batch is too small for any use.
 _USELESS_SHARE = 0.3

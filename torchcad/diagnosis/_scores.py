@@ -7,36 +7,26 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import widest_float
-from ._columns import ColumnSample, sorted_columns
+from .._base.wording import percent
+from .._data.columns import ColumnSample, sorted_columns
 from ._comparison import Case, Comparison
-from ._report import Finding, percent
+from ._report import Finding
 
 _TAIL = 0.05  # the share of the calibration that selection looks at
 _HEAVY_SHARE = 0.025
 _FEWEST_TIED = 5
-
-_POLARITY_CURES = {
-    "detector": (
-        'Fit again with `score_polarity="higher_is_normal"`, or without it if that is set now.'
-    ),
-    "layer": "Higher must mean more anomalous: pass `-scores` to `calibrate` and `select`.",
-}
+_OPPOSED = 2  # how much clearer the lower end's surplus must be than the upper end's, in log chance
 
 
 def find_low_anomalies(case: Case, part: Comparison) -> Finding | None:
     """The batch crowds below the calibration's scores, and not above them."""
-    bottom = part.ranking.reversed()
-    if not len(depths := bottom.cuts(0.25)):
-        return None
-    own, tests = bottom.shares(depths)
-    z = np.where(tests > 3 * own, part.discounted(bottom.excess(depths)), 0)
-    best = z.argmax()
-    if z[best] < max(3.5, 1.5 * part.discounted(part.ranking.excess(depths)).max()):
+    bottom, top = part.surplus(0.25, 3, at_bottom=True), part.surplus(0.25, 1)
+    if not bottom.is_proven or bottom.log_chance > _OPPOSED * top.log_chance:
         return None
     message = (
-        f"The batch's unusual rows score lowest: {percent(tests[best])} of it lies at the very "
-        f"bottom, against {percent(own[best])} of the calibration. Only high scores are selected. "
-        f"{_POLARITY_CURES[case.caller]}"
+        f"The batch's unusual rows score lowest: {percent(bottom.batch_share)} of it lies at the "
+        f"very bottom, against {percent(bottom.calibration_share)} of the calibration. Only high "
+        f"scores are selected. {case.cures.polarity}"
     )
     return Finding("polarity", message)
 
@@ -44,9 +34,9 @@ def find_low_anomalies(case: Case, part: Comparison) -> Finding | None:
 def find_low_extremes(case: Case, part: Comparison, batch: ColumnSample) -> Finding | None:
     """Rows with extreme values score lowest. This needs no anomalies in the batch."""
     rows = batch.rows()
-    if rows is None or len(rows) < 30 or not len(depths := part.ranking.cuts(0.25)):
+    if rows is None or len(rows) < 30:
         return None
-    if part.ranking.excess(depths).max() > 3.5 and case.selected.any():
+    if case.selected.any() and part.surplus(0.25, 1).is_proven:
         return None  # the score does find something
     ordered, columns = sorted_columns(rows), rows.T.contiguous()
     at_most = torch.searchsorted(ordered, columns, right=True)
@@ -59,7 +49,7 @@ def find_low_extremes(case: Case, part: Comparison, batch: ColumnSample) -> Find
         return None
     message = (
         f"The more extreme a row's values, the lower its score (correlation {correlation:.2f}), "
-        f"and only high scores are selected. {_POLARITY_CURES[case.caller]}"
+        f"and only high scores are selected. {case.cures.polarity}"
     )
     return Finding("polarity", message)
 
@@ -85,7 +75,7 @@ def find_ties(case: Case, part: Comparison) -> Finding | None:
     smallest = (1 + starts[best] + counts[best]) / (n + 1)
     cure = "Use a finer score, such as one before rounding, clipping or a sigmoid."
     if not case.is_randomized:
-        cure += ' `Empirical(tie_break="randomized")` wins back a part of the loss.'
+        cure = f"{cure} {case.cures.ties}".rstrip()
     message = (
         f"{counts[best]:,} calibration rows{part.where} ({percent(counts[best] / n)}) share the "
         f"{'highest' if best == 0 else 'high'} score {0 - negated[best]:.6g}. A row with that "

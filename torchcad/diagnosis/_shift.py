@@ -11,33 +11,20 @@ import torch
 from torch import Tensor
 
 from .._base.containers import to_numpy
+from .._base.wording import counted, percent
+from .._data.columns import Columns, sorted_columns
 from .._kernels.blocks import histogram
 from .._kernels.moments import effective_sample_size
-from ._columns import Columns, sorted_columns
+from .._kernels.quantiles import Loss, Quantiles, largest_loss, shares_below
 from ._comparison import Case, Comparison, finite
-from ._distribution import Loss, Quantiles, largest_loss, shares_below
-from ._report import Finding, counted, percent
+from ._cures import WEIGHTED_SHIFT
+from ._report import Finding
 
 _LEAST, _USUAL, _MOST = 0.15, 0.2, 0.45  # of a batch, that may be put down to anomalies
 # Small ranges can empty because a few anomalies were calibrated on, though not the lowest scores.
 _SCORE_RANGES, _COLUMN_RANGES = (0.045, 0.19), (0.095, 0.095)
 _FEWEST_ROWS = 10
 _NAMED = 5
-
-_CURES = {
-    "detector": (
-        "Call `detector.fit(x)` or `detector.calibrate(x)` on recent normal data. If there is "
-        "none, fit with `weight_estimator=RobustWeightEstimator()`."
-    ),
-    "layer": (
-        "Call `layer.calibrate(scores)` on recent normal data. If there is none, pass `weights=` "
-        "to `calibrate` and `select`."
-    ),
-}
-_WEIGHTED_CURE = (
-    "The weights do not make up for it. Calibrate on recent normal data, or try "
-    "`RobustWeightEstimator()` if that is not in use."
-)
 
 
 class ScoreShift(NamedTuple):
@@ -73,21 +60,16 @@ def _moved(loss: Loss, plain: Loss, part: Comparison) -> list[int]:
 
 def wider_scores(part: Comparison) -> ScoreShift | None:
     """Anomalies add high scores. If there are too many low ones as well, the spread has grown."""
-    ends = []
-    for ranking in (part.ranking.reversed(), part.ranking):
-        if not len(depths := ranking.cuts(0.3, _FEWEST_ROWS)):
-            return None
-        own, tests = ranking.shares(depths)
-        z = np.where(tests > 1.2 * own, part.discounted(ranking.excess(depths)), 0)
-        ends.append((z.max(), percent(tests[z.argmax()]), percent(own[z.argmax()])))
-    (low_z, low, own_low), (high_z, high, own_high) = ends
-    if min(low_z, high_z) < 3.25:
+    low, high = part.surplus(0.3, 1.2, at_bottom=True), part.surplus(0.3, 1.2)
+    if not (low.is_proven and high.is_proven):
         return None
     return ScoreShift(
         part.group,
-        f"Scores{part.where} have spread: {low} of the batch lies among the lowest {own_low} of "
-        f"the calibration, and {high} among the highest {own_high}. Anomalies do not explain the "
-        "low ones, so normal rows have changed, and they are selected too often.",
+        f"Scores{part.where} have spread: {percent(low.batch_share)} of the batch lies among the "
+        f"lowest {percent(low.calibration_share)} of the calibration, and "
+        f"{percent(high.batch_share)} among the highest {percent(high.calibration_share)}. "
+        "Anomalies do not explain the low ones, so normal rows have changed, and they are selected "
+        "too often.",
     )
 
 
@@ -159,6 +141,6 @@ def shift_finding(case: Case, shift: ScoreShift | None, moved: dict[Hashable, st
         sentences.append(f"{counted(len(moved), 'column')} moved: {'; '.join(named)}{more}.")
     unseen = "The scores show it less clearly, but the guarantee no longer holds."
     sentences.append(shift.sentence if shift else unseen)
-    sentences.append(_CURES[case.caller] if case.weights is None else _WEIGHTED_CURE)
+    sentences.append(case.cures.shift if case.weights is None else WEIGHTED_SHIFT)
     group = shift.group if shift else None
     return Finding("shift", " ".join(sentences), columns=tuple(moved), group=group)

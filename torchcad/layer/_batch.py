@@ -34,9 +34,8 @@ from .._kernels.p_values import banded_p_values, mark_unchecked_nans, sorted_p_v
 from .._kernels.ranks import count_at_least, count_below, exceeds
 from .._kernels.surplus import leap_chance
 from .._kernels.wcs import sorted_wcs
-from ..diagnosis._cures import Owner
-from ..diagnosis._evidence import TAIL_SIZE, Standing, depths_for
-from ._calibration import Calibration
+from ._calibration import Calibration, build_calibration
+from ._standing import TAIL_SIZE, Owner, Standing, depths_for
 
 _MOST_LEAPS = 32  # more rows above the calibration are evidence by their number alone
 _METHODS, _PRUNINGS = get_args(Method), get_args(Pruning)
@@ -173,25 +172,44 @@ class ScoredBatch:
             owner = owner if self.weights is None else "weighted"
             calibration.warn_of_obstacle(self.standing(procedure), owner)
 
-    def standing(self, procedure: Procedure) -> Standing:
+    def standing(self, procedure: Procedure, n_looks: int = 1) -> Standing:
         """Of several rows of scores, only the most that lie above the whole calibration count."""
         calibration, m = self.calibration, self.scores.shape[-1]
         level = with_slack(float(procedure.alpha))
         level /= step_up.harmonic_number(m) if procedure.method == "by" else 1
         if self.weights is not None or self.codes is not None:
             return self._standing_by_p_values(level)
-        n = calibration.size
+        n, leap = calibration.size, 1.0
         if self.scores.dim() > 1 or calibration.scores.dim() > 1:
             each = self.at_resolution_floor().count_nonzero(-1)
-            none, floor = [0] * len(depths_for(n)), calibration.floor
-            return Standing(n, m, none, int(each.max()), n, floor, level, n_looks=each.numel())
-        n_extreme, *counts = self._count_above((0, *depths_for(n)))
-        leap = _leap_chance(calibration.scores, self.scores, n_extreme) if n_extreme else 1.0
-        return Standing(n, m, counts, n_extreme, n, calibration.floor, level, leap)
+            counts, n_looks = [int(each.max())], each.numel()
+        else:
+            counts, leap = self._count_above((0, *depths_for(n)))
+        return Standing(
+            n=n,
+            m=m,
+            counts=counts[1:],
+            n_extreme=counts[0],
+            n_ranked_among=n,
+            floor=calibration.floor,
+            level=level,
+            leap_chance=leap,
+            n_looks=n_looks,
+        )
 
-    def _count_above(self, depths: tuple[int, ...]) -> list[int]:
-        counts = step_up.rank_counts(self.calibration.scores, self.scores, depths[-1] + 1)
-        return counts.cumsum(0)[torch.tensor(depths, device=counts.device)].tolist()
+    def _count_above(self, depths: tuple[int, ...]) -> tuple[list[int], float]:
+        """The scores that at most so many calibration scores reach, and the chance of a leap."""
+        ordered = self.calibration.scores
+        by_rank = step_up.rank_counts(ordered, self.scores, depths[-1] + 1)
+        counts = by_rank.cumsum(0)[torch.tensor(depths, device=by_rank.device)].tolist()
+        return counts, _leap_chance(ordered, self.scores, counts[0]) if counts[0] else 1.0
+
+    def first_row(self) -> "ScoredBatch":
+        """Of a batch and a calibration that each have several rows of scores."""
+        calibration = self.calibration
+        given = calibration.unsorted_scores
+        first = (calibration.scores if given is None else given)[0]
+        return ScoredBatch(build_calibration(first, calibration.estimation), self.scores[0])
 
     def _standing_by_p_values(self, level: float) -> Standing:
         """Groups and weights put the rows on one scale only through their p-values."""
@@ -200,7 +218,7 @@ class ScoredBatch:
         if calibration.weights is not None:
             n = round(float(effective_sample_size(calibration.weights.flatten()[:n])))
         depths = depths_for(n)
-        counts, leap = [0] * len(depths), 1.0
+        counts, leap = [], 1.0
         if self.scores.dim() == 1 and depths:
             cutoffs = torch.tensor(depths, dtype=torch.float64, device=CPU).add_(1.5).div_(n + 1)
             bins = count_below(cutoffs, self.p_values(seeded(0)))
@@ -211,11 +229,21 @@ class ScoredBatch:
         if calibration.weights is not None and calibration.weights.dim() == 1:
             # How many rows pass the highest calibration scores depends on those scores' weights.
             weights = to_float64(calibration.weights)
+            weights = weights[weights > 0]
             n_among = max(round(float(weights.sum() / weights[-TAIL_SIZE:].mean())), 1)
         if each.any() and self.codes is not None and self.scores.dim() == 1:
             leap = self._leap_in_a_group(self.codes, extreme)
-        floor = floor if calibration.has_floor else 0.0
-        return Standing(n, m, counts, int(each.max()), n_among, floor, level, leap, each.numel())
+        return Standing(
+            n=n,
+            m=m,
+            counts=counts,
+            n_extreme=int(each.max()),
+            n_ranked_among=n_among,
+            floor=floor if calibration.has_floor else 0.0,
+            level=level,
+            leap_chance=leap,
+            n_looks=each.numel(),
+        )
 
     def _leap_in_a_group(self, codes: Tensor, extreme: Tensor) -> float:
         """In the group of the highest of the extreme rows."""
@@ -283,8 +311,12 @@ class _HostBatch(ScoredBatch):
         checks.check_scores(self.scores, "scores", validate=self.is_checked, min_dims=1)
         return super().select(procedure, generator, p_values)
 
-    def _count_above(self, depths: tuple[int, ...]) -> list[int]:
-        return self._ranks.count_above(self._array, depths)
+    def _count_above(self, depths: tuple[int, ...]) -> tuple[list[int], float]:
+        counts, high = self._ranks.count_above(self._array, depths)
+        if not counts[0]:
+            return counts, 1.0
+        highest = high[::-1][: min(counts[0], _MOST_LEAPS)].tolist()
+        return counts, _leap_beyond(self._ranks.ordered, highest, len(self._array), counts[0])
 
 
 def _any(mask: Tensor) -> bool:
@@ -293,11 +325,14 @@ def _any(mask: Tensor) -> bool:
 
 
 def _leap_chance(ordered: Tensor, scores: Tensor, n_extreme: int) -> float:
+    highest = comparable(scores.detach()).topk(min(n_extreme, len(scores), _MOST_LEAPS)).values
+    return _leap_beyond(ordered, highest.tolist(), len(scores), n_extreme)
+
+
+def _leap_beyond(ordered: Tensor | Array, highest: list[float], m: int, n_extreme: int) -> float:
     n = len(ordered)
     falling = ordered[n - 1 - min(TAIL_SIZE, n // 4) :].tolist()[::-1]
-    tries = min(len(scores) / (n + 1), n_extreme)
-    highest = comparable(scores.detach()).topk(min(n_extreme, len(scores), _MOST_LEAPS)).values
-    return leap_chance(falling, float(ordered[n // 2]), highest.tolist(), tries)
+    return leap_chance(falling, float(ordered[n // 2]), highest, min(m / (n + 1), n_extreme))
 
 
 def read_batch(

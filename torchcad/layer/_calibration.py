@@ -24,8 +24,6 @@ from .._kernels.host_search import Kept
 from .._kernels.kernel_estimate import KernelTable, kernel_table
 from .._kernels.p_values import TailWeights, classical_grid, sum_tail_weights
 from .._kernels.ranks import host_search, sorted_values
-from ..diagnosis._cures import Owner
-from ..diagnosis._evidence import Standing, depths_for, explanation, find_obstacle
 from ..functional import conditional_band
 from ..scoring import (
     ConditionalEmpirical,
@@ -36,6 +34,7 @@ from ..scoring import (
     is_conformal,
     is_randomized,
 )
+from ._standing import Owner, Standing
 
 # Where the scores came from: one frozen model; models other than the one that scores new data; or
 # one model whose detector weights them anew for each batch.
@@ -217,14 +216,21 @@ class Calibration:
 
     def warn_of_floor(self, n_extreme: int, floor: float, m: int, level: float) -> None:
         """:meth:`warn_of_obstacle`, if only the rows above all calibration scores are counted."""
-        none = [0] * len(depths_for(self.size))
-        self.warn_of_obstacle(Standing(self.size, m, none, n_extreme, self.size, floor, level))
+        n = self.size
+        standing = Standing(
+            n=n, m=m, counts=[], n_extreme=n_extreme, n_ranked_among=n, floor=floor, level=level
+        )
+        self.warn_of_obstacle(standing)
 
     def warn_of_obstacle(self, standing: Standing, owner: Owner = "layer") -> None:
         """Explain an empty selection, once, unless chance explains the batch's high scores."""
-        if "floor" not in self.warned and (obstacle := find_obstacle(standing)) is not None:
+        if "floor" in self.warned or not standing.may_hold_anomalies():
+            return
+        from ..diagnosis._empty import why_empty
+
+        if (message := why_empty(standing, owner)) is not None:
             self.warned.add("floor")
-            warn(f"Nothing was selected. {explanation(obstacle, standing, owner)}")
+            warn(message)
 
 
 def build_calibration(

@@ -18,11 +18,12 @@ from .._base.types import Groups, Method, Numbers, Pruning, Record, rowwise
 from .._base.values import decode_label, encode_label
 from .._base.warnings import warn
 from .._kernels.ranks import rank_threshold
-from ..diagnosis import Diagnosis
 from ..scoring import ESTIMATIONS, Empirical, Estimation, identifying_params, resolve_estimation
 from ._batch import Procedure, read_batch
 from ._calibration import Buffers, Calibration, Origin, build_calibration
-from ._diagnosis import diagnose_batch
+
+if TYPE_CHECKING:
+    from ..diagnosis import Diagnosis
 
 
 class ConformalLayer(ExactModule):
@@ -212,6 +213,8 @@ class ConformalLayer(ExactModule):
             >>> layer.diagnose(torch.tensor([3.0, 12.0, 7.0, 500.0]), alpha=0.05).kinds
             ('resolution',)
         """
+        from ..diagnosis._batch import diagnose_batch
+
         batch = read_batch(self.calibration, scores, weights, groups, min_dims=1)
         return diagnose_batch(batch, Procedure(alpha, method, pruning))
 

@@ -1,4 +1,4 @@
-"""Building a calibrated detector from a Trainer's module, on one rank or many."""
+"""Building the engine's state from a Trainer's module, on one rank or many."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -10,35 +10,18 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._base.generators import BorrowedGenerators
 from .._base.lightning_internals import active_datamodule
 from .._base.numerics import CPU
-from .._base.seeds import SeedSequence, derive_seed, draw_seed
-from .._data.bad_cells import naming_bad_cells
+from .._base.seeds import derive_seed, draw_seed
 from .._data.batches import Batch, batch_length, take_rows
-from .._data.reading import read_calibration_samples
-from .._data.schema import Schema
+from .._engine import Model, Name, Setup, Share, State, calibrate
 from .._run.scoring import QUIET
 from .._run.sharded import is_dtensor, is_sharded
-from ..adapters._hooked import (
-    TRANSFER_HOOKS,
-    HookedDetector,
-    NamedScores,
-    NamedScoresScorer,
-    overrides,
-)
+from ..adapters._hooked import TRANSFER_HOOKS, HookedDetector, NamedScores, overrides
 from ..adapters._torch_scorer import ScoreFunction
-from ..detector import ConformalDetector
-from ..detector._building import CalibrationPass
-from ..detector._fit import Fit
-from ..detector._setup import Inputs, Setup
-from ..detector._sharded import ShardedState, calibrate_shards
-from ..detector._state import FittedState
 from ..distributed._collectives import agreement
-from ..resampling._calibration import calibrate
 from ..scoring import Estimation
-from ._data import copy_of, gather_rows
-from ._named_scores import calibrate_each
+from ._data import copy_of
 from ._packages import LightningModule, Trainer
 
 Score: TypeAlias = ScoreFunction | NamedScores | None
@@ -78,13 +61,18 @@ def _hooks_of(datamodule: object) -> list[str]:
     return [getattr(datamodule, x).__qualname__ for x in TRANSFER_HOOKS if overrides(datamodule, x)]
 
 
-def hooked_of(detector: ConformalDetector) -> HookedDetector:
-    return cast(HookedDetector, detector.detector)
+def hooked_of(setup: Setup) -> HookedDetector:
+    return cast(HookedDetector, setup.detector)
 
 
-def check_same_hooks(trainer: Trainer, detector: ConformalDetector) -> None:
+def setups_by_name(setup: Setup) -> dict[Name, Setup]:
+    """That of each member: one for each named score, or a single one."""
+    return {name: setup._replace(detector=own) for name, own in hooked_of(setup).by_name().items()}
+
+
+def check_same_hooks(trainer: Trainer, setup: Setup) -> None:
     active = _hooks_of(active_datamodule(trainer))
-    calibrated = _hooks_of(hooked_of(detector).datamodule)
+    calibrated = _hooks_of(hooked_of(setup).datamodule)
     if active != calibrated:
         raise ValueError(
             f"the calibration went through the datamodule hooks {calibrated}, but this run uses "
@@ -128,21 +116,21 @@ def bound_values(score: Score) -> str:
     return f"{derive_seed(repr(settings)) % 16**8:08x}" if settings else ""
 
 
-def recipe(detector: ConformalDetector, weights: int) -> list[object]:
+def recipe(setup: Setup, weights: int) -> list[object]:
     """What must be unchanged for a stored calibration to hold, besides its signature."""
-    hooked = hooked_of(detector)
+    hooked = hooked_of(setup)
     scoring = [score_name(hooked.score), hooked.uses_anomaly_score, _hooks_of(hooked.datamodule)]
-    return [weights, hooked.precision, *scoring, repr(detector.estimation)]
+    return [weights, hooked.precision, *scoring, repr(setup.estimation)]
 
 
-def uncalibrated_detector(
+def present_setup(
     trainer: Trainer,
     module: LightningModule,
     datamodule: object,
     score: Score,
     estimation: Estimation,
     seed: int | None,
-) -> ConformalDetector:
+) -> Setup:
     hooked = HookedDetector(
         module,
         score,
@@ -153,10 +141,7 @@ def uncalibrated_detector(
     hooked.plugin = trainer.precision_plugin
     if seed is None and trainer.world_size > 1:  # all ranks must break ties alike
         seed = trainer.strategy.broadcast(draw_seed())
-    device = trainer.strategy.root_device
-    return ConformalDetector(
-        hooked, estimation=estimation, device=device, seed=seed, progress=False
-    )
+    return Setup(hooked, estimation=estimation, device=trainer.strategy.root_device, seed=seed)
 
 
 class _FirstRows:
@@ -170,39 +155,15 @@ class _FirstRows:
             self.rows = copy_of(rows, CPU)
 
 
-def calibrate_on_all_ranks(
-    setup: Setup, trainer: Trainer, data: object
-) -> tuple[FittedState, Batch]:
+def calibrate_on_all_ranks(setup: Setup, trainer: Trainer, data: object) -> tuple[State, Batch]:
     """Each rank scores its own share of ``data``, and all end with the same calibration.
 
     Also returns a few of this rank's samples.
     """
-    scorer, seeds, first = setup.scorer(trained=True), SeedSequence(setup.seed), _FirstRows()
-    if is_sharded(scorer.modules()):
-        with on_all_ranks(trainer):
-            samples = read_calibration_samples(data, Schema(), in_order=False)
-            # Ranks that compute a batch together under tensor parallelism have the same share.
-            share = trainer.distributed_sampler_kwargs or {"rank": 0, "num_replicas": 1}
-            samples = samples.shard(share["rank"], share["num_replicas"])
-        fit = calibrate_shards(setup, scorer, samples, QUIET, [first])
-        return ShardedState(fit, SeedSequence(fit.setup.seed)), first.rows
-    seed = seeds.optional_seed(f"calibration on rank {trainer.global_rank}")
-    with on_all_ranks(trainer), BorrowedGenerators(seed, scorer.device):
-        samples = read_calibration_samples(data, Schema(), in_order=False)
-        if trainer.world_size > 1:
-            samples = samples.shard(trainer.global_rank, trainer.world_size)
-        seen = CalibrationPass(Inputs(samples), data)
-        with naming_bad_cells(samples):
-            if isinstance(scorer, NamedScoresScorer):
-                scorer, scores = calibrate_each(scorer, samples, [first, *seen.observers])
-            else:
-                scorer, scores = calibrate(scorer, samples, QUIET, None, [first, *seen.observers])
-        seen.warn_of_mistakes(None)
-    if trainer.world_size == 1 and scores.dim() == 1:
-        return FittedState(seen.fit(setup, scorer, scores), seeds), first.rows
-    if trainer.world_size > 1:
-        # Each rank has seen only its own rows, and all must restore ties alike.
-        scorer = scorer.with_learned(rounding=trainer.strategy.broadcast(scorer.rounding))
-        scores = torch.cat(gather_rows(scores))
-    fit = Fit.from_scores(setup, scorer, seen.schema(), scores.movedim(0, -1).contiguous())
-    return FittedState(fit, seeds), first.rows
+    share, first = Share(trainer.global_rank, trainer.world_size), _FirstRows()
+    if is_sharded([hooked_of(setup).module]):
+        # Ranks that compute a batch together under tensor parallelism have the same share.
+        dealt = trainer.distributed_sampler_kwargs or {"rank": 0, "num_replicas": 1}
+        share = Share(dealt["rank"], dealt["num_replicas"])
+    models = {name: Model.as_it_stands(own) for name, own in setups_by_name(setup).items()}
+    return calibrate(models, data, QUIET, setup.seed, share=share, observers=[first]), first.rows

@@ -16,6 +16,7 @@ from .._base.lightning_internals import Fetched, watch_fetches
 from .._base.numerics import CPU
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
+from .._engine import setup_of
 from .._format.digest import is_intact
 from .._run.sharded import gather_weights, is_sharded, raise_unsupported
 from ..adapters._torch_scorer import ScoreFunction
@@ -27,9 +28,9 @@ from ._calibrating import (
     check_same_hooks,
     left_on_its_device,
     on_all_ranks,
+    present_setup,
     score_name,
     share_buffers,
-    uncalibrated_detector,
 )
 from ._calibrations import NO_DATA, Calibrated, Calibrations
 from ._checkpoints import (
@@ -42,7 +43,6 @@ from ._checkpoints import (
 from ._collecting import Run
 from ._data import loaders_of, warn_if_reused
 from ._handoff import Handoff
-from ._named_scores import as_best_of, has_named_scores
 from ._packages import Callback, LightningModule, Trainer
 
 _Result: TypeAlias = ConformalResult[Tensor]
@@ -62,8 +62,8 @@ class ConformalCallback(Callback):
     callback logs ``conformal/calibration_size`` and ``conformal/n_selected``.
 
     It scores a few extra samples to notice a changed score. During a run it does so when a number
-    or text of the module changes, at batches 2, 4, 8 and so on, and at each loader's ends. A change
-    that is undone in between goes unnoticed.
+    or text of the module changes, and at each loader's ends. A change that is undone in between
+    goes unnoticed.
 
     Several loaders give a list of results. So does a ``CombinedLoader``, without its repeated
     batches, unless its batches are packed as the calibration's were. Two callbacks can coexist if
@@ -123,12 +123,7 @@ class ConformalCallback(Callback):
                 "the callback is not calibrated yet, or a hook has changed the score since: run "
                 "fit, test or predict first"
             )
-        detector = self._calibrations.current.detector
-        return (
-            cast(ConformalDetector, as_best_of(detector))
-            if has_named_scores(detector)
-            else detector
-        )
+        return cast(ConformalDetector, self._calibrations.current.detector)
 
     @property
     def result(self) -> _Result | list[_Result] | None:
@@ -175,9 +170,8 @@ class ConformalCallback(Callback):
     def __setstate__(self, attributes: Record) -> None:
         released = attributes.pop("_detector", None)
         attributes.pop("_scores", None)
-        attributes.setdefault(
-            "_calibrations", Calibrations(released and Calibrated(released, None))
-        )
+        current = released and Calibrated(setup_of(released), released, None)
+        attributes.setdefault("_calibrations", Calibrations(current))
         vars(self).update(attributes)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -313,15 +307,14 @@ class ConformalCallback(Callback):
     ) -> Calibrated:
         """Make the calibration that of the module as it is now. Only a final one is written."""
         share_buffers(trainer, module)
-        detector = uncalibrated_detector(
+        setup = present_setup(
             trainer, module, self._datamodule, self.score, self.estimation, self.seed
         )
         restored = self._restored if self.calibration_data is None else []
         previous, source = self._calibrations.current, self._source(module)
-        chosen = self._calibrations.choose(trainer, detector, restored, source, warns=is_final)
+        chosen = self._calibrations.choose(trainer, setup, restored, source, warns=is_final)
         if chosen is not previous:
-            size = chosen.detector.layer_.calibration.size
-            _log(trainer, self._metrics(trainer, calibration_size=size))
+            _log(trainer, self._metrics(trainer, calibration_size=chosen.size))
         if is_final and chosen.needs_file and self.filename and not trainer.fast_dev_run:
             self._write(trainer, module, chosen, self.filename)
         self._checkpoint_path = chosen.path or self._checkpoint_path
@@ -341,15 +334,12 @@ class ConformalCallback(Callback):
         self, trainer: Trainer, module: LightningModule, chosen: Calibrated, filename: str
     ) -> None:
         n_earlier = sum(peer.filename == filename for peer in self._peers_before(trainer))
-        path = output_path(trainer, filename, n_earlier, chosen.detector.state_.guard.fingerprint)
+        path = output_path(trainer, filename, n_earlier, chosen.fingerprint)
         gathered = gather_weights([module])
         with on_all_ranks(trainer):
             if trainer.is_global_zero:
-                signature = chosen.signature or {}
                 callbacks = {self.state_key: self.state_dict()}
-                write_checkpoint(
-                    path, trainer, module, chosen.detector, signature, callbacks, gathered
-                )
+                write_checkpoint(path, trainer, module, chosen, callbacks, gathered)
         chosen.path, chosen.needs_file = path, False
 
     # Lightning calls each hook of a callback before the module's, which may change the score. So
@@ -379,7 +369,7 @@ class ConformalCallback(Callback):
         run = self._before_first_step(trainer, module)  # a rank may have had no batch
         if run.calibrated is None:
             chosen = self._calibrate(trainer, module)
-            check_same_hooks(trainer, chosen.detector)
+            check_same_hooks(trainer, chosen.setup)
             run.begin(chosen)
         return run
 
@@ -399,7 +389,7 @@ class ConformalCallback(Callback):
         self._result = results[0] if len(results) == 1 else results
         run.warn_if_incomplete()
         n_selected = sum(int(result.selected.sum()) for result in results)
-        size = cast(Calibrated, run.calibrated).detector.layer_.calibration.size
+        size = cast(Calibrated, run.calibrated).size
         return self._metrics(trainer, calibration_size=size, n_selected=n_selected)
 
     def _metrics(self, trainer: Trainer, **values: int) -> dict[str, float]:

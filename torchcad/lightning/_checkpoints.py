@@ -13,16 +13,12 @@ from .._base.types import Record
 from .._base.warnings import warn
 from .._format import storage
 from .._format.digest import is_intact
-from .._format.encoding import Encoder
 from .._format.files import RECORD_KEY, check_archive, loads_safely, read_file, write_record
 from .._format.modules import plain_name
 from .._run.sharded import is_sharded
-from ..detector import ConformalDetector
-from ..detector._best_of import best_record
-from ..detector._detector import options_of
-from ..detector._records import PARTS, record_of
+from ..detector._records import checkpoint_record
 from ._calibrating import hooked_of
-from ._named_scores import as_best_of, has_named_scores
+from ._calibrations import Calibrated
 from ._packages import VERSION, LightningModule, Trainer
 
 
@@ -96,18 +92,12 @@ def write_checkpoint(
     path: str,
     trainer: Trainer,
     module: LightningModule,
-    detector: ConformalDetector,
-    signature: Record,
+    calibrated: Calibrated,
     callbacks: Record,
     gathered: dict[int, torch.Tensor],
 ) -> None:
     """One file that both ``torchcad.load`` and Lightning read, with the weights stored once."""
-    if has_named_scores(detector):
-        record = best_record(as_best_of(detector))
-    else:
-        encode = Encoder(PARTS)
-        encode.gathered = gathered
-        record = record_of(detector.state_, options_of(detector), {"score": signature}, encode)
+    record = checkpoint_record(calibrated.detector, calibrated.signature or {}, gathered)
     weights = record["modules"][0]["weights"]
     content: Record = {
         "state_dict": copy.copy(own := module.state_dict()),
@@ -124,7 +114,7 @@ def write_checkpoint(
         content["hparams_name"] = name
     # The module, and a datamodule whose hooks the score passes through, may have more state.
     extended = content | {"state_dict": dict(content["state_dict"]), "optimizer_states": []}
-    datamodule: Any = hooked_of(detector).datamodule
+    datamodule: Any = hooked_of(calibrated.setup).datamodule
     if datamodule is not None and (state := datamodule.state_dict()):
         extended[type(datamodule).__qualname__] = state
     module.on_save_checkpoint(extended)

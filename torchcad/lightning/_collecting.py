@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterator, Mapping, Sized
-from contextlib import nullcontext
 from typing import Any, cast
 
 from torch import Tensor
@@ -17,16 +16,15 @@ from .._base.lightning_internals import (
 from .._base.warnings import warn
 from .._data.batches import Batch
 from .._data.loaders import check_keeps_order, is_indexed
+from .._engine import ConformalResult, Name, detect_scores, line_up
 from .._run.sharded import batch_sharers, is_sharded, raise_unsupported
 from ..adapters._hooked import HookedScorer
-from ..detector._result import ConformalResult, presented
-from ..layer._batch import Procedure, read_batch
+from ..layer._batch import Procedure
 from ._calibrating import hooked_of, on_all_ranks
 from ._calibrations import Calibrated
 from ._data import Collected, copy_of, in_dataset_order, layout_of, loaders_of
-from ._named_scores import choose_among, has_named_scores
 from ._packages import Trainer
-from ._sharded import Steps, running
+from ._sharded import Steps
 
 
 class _ScoreWatch:
@@ -37,7 +35,7 @@ class _ScoreWatch:
         self._settings = self._read_settings()
 
     def _read_settings(self) -> dict[str, object]:
-        attributes = vars(hooked_of(self._calibrated.detector).module)
+        attributes = vars(hooked_of(self._calibrated.setup).module)
         return {name: x for name, x in attributes.items() if isinstance(x, int | float | str)}
 
     def change(self, *, is_due: bool) -> str | None:
@@ -68,7 +66,7 @@ class Run:
         self.calibrated: Calibrated | None = None
         self._queue: deque[tuple[Batch, int]] = deque()
         self._collected = [Collected() for _ in self._loaders]
-        self._n_scored, self._is_checked, self._is_joint = 0, True, False
+        self._is_checked, self._is_joint = True, False
         self._failure: str | None = None
         for loader in self._loaders:
             if isinstance(loader, DataLoader):
@@ -81,6 +79,7 @@ class Run:
 
     def begin(self, calibrated: Calibrated) -> None:
         self.calibrated, self._watch = calibrated, _ScoreWatch(calibrated, self.steps)
+        self._scorer = line_up({name: x.after_transfer() for name, x in calibrated.scorers.items()})
 
     def offer(self, batch: Batch, dataloader_idx: int) -> None:
         self._queue.append((copy_of(batch), dataloader_idx))
@@ -92,16 +91,14 @@ class Run:
         """With a sharded module every rank must call it, also one that has no batch."""
         if not (self._queue or self.steps) or self.calibrated is None:
             return
-        scorer = cast(HookedScorer, self.calibrated.detector.state_.fit.scorer)
-        scorer = scorer.with_learned(is_transferred=True)
-        self._n_scored += 1
-        is_due, is_last = self._n_scored > 1 and self._n_scored.bit_count() == 1, False
-        with running(scorer) if self.steps else nullcontext(scorer) as runner:
+        first = cast(HookedScorer, next(iter(self.calibrated.scorers.values())))
+        is_due = is_last = False
+        with self.calibrated.state.runner.trying(self._scorer) as scorer:
             for position, batch in self._parts(*self._queue.popleft()) if self._queue else ():
                 collected = self._collected[position]
-                with scorer.evaluating():
-                    batch = scorer.transfer(batch, position) if self.takes_fetched else batch
-                    collected.append(runner.score_batch(batch))
+                with first.evaluating():
+                    batch = first.transfer(batch, position) if self.takes_fetched else batch
+                    collected.append(scorer.score_batch(batch))
                 is_due |= position > 0 and len(collected.batch_sizes) == 1
                 is_last |= len(collected.batch_sizes) == self._limits[position]
         is_last = self.steps.anywhere(is_last) if self.steps else is_last
@@ -109,35 +106,28 @@ class Run:
 
     def results(self, alpha: float) -> list[ConformalResult[Tensor]]:
         """One selection a loader."""
-        detector, results = cast(Calibrated, self.calibrated).detector, []
-        state = detector.state_
+        state = cast(Calibrated, self.calibrated).state
         with state.seeds.undone_on_error():
-            for scores in self._scores():
-                if has_named_scores(detector):
-                    result: ConformalResult[Tensor] = choose_among(state, scores, alpha)
-                else:
-                    state.warn_if_unlike(scores)
-                    batch = read_batch(state.fit.layer.calibration, state.with_ties(scores))
-                    result = state.decide(batch, Procedure(alpha))
-                results.append(presented(result, lambda x: x))
-        return cast("list[ConformalResult[Tensor]]", results)
+            return [detect_scores(state, scores, Procedure(alpha)) for scores in self._scores()]
 
-    def _scores(self) -> list[Tensor]:
+    def _scores(self) -> list[dict[Name, Tensor]]:
         """Each loader's, over all ranks."""
         calibrated = cast(Calibrated, self.calibrated)
         with on_all_ranks(self._trainer):
             if not self._is_checked:
                 self._check(is_due=True, with_weights=True)
             self._raise_failure()
-        fit, found = calibrated.detector.state_.fit, []
+        state, module, found = calibrated.state, hooked_of(calibrated.setup).module, []
         # Under tensor parallelism several ranks have scored the same rows, which count once.
-        is_copy = self.steps and batch_sharers(fit.scorer.modules())[0] != self._trainer.global_rank
+        is_copy = self.steps and batch_sharers([module])[0] != self._trainer.global_rank
         for own, loader in zip(self._collected, self._loaders, strict=True):
             collected = Collected() if is_copy else own
-            scores = collected.scores.result(fit.scorer.device)
-            scores = scores.reshape(-1, *fit.layer.calibration_scores.shape[:-1])  # also if empty
-            is_spread = self._trainer.world_size > 1
-            found.append(in_dataset_order(collected, scores, loader) if is_spread else scores)
+            scores = collected.scores.result(self._scorer.device)
+            if state.is_contest:
+                scores = scores.reshape(-1, len(state.members))  # also if there are none
+            if self._trainer.world_size > 1:
+                scores = in_dataset_order(collected, scores, loader)
+            found.append(self._scorer.by_name(scores))
             if self._is_joint:
                 break
         return found

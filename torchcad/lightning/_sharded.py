@@ -1,14 +1,14 @@
 """Keeping ranks together under ``ModelParallelStrategy``, where a forward pass is a collective."""
 
-from collections.abc import Iterable
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, ExitStack
 
 from torch import nn
 
-from .._run.lockstep import in_lockstep
+from .._engine import Name, line_up, runner_for
 from .._run.scoring import Scorer
 from .._run.sharded import is_sharded, reshard, units_of
-from ..adapters._scorer import AnomalyScorer
+from ..adapters._scorer import ModelScorer
 from ..adapters._signature import Verdict
 from ..distributed._collectives import gather_integers, gather_objects
 from ._packages import Trainer
@@ -16,15 +16,14 @@ from ._packages import Trainer
 _STEP_ENDED = _FOLLOWING = -1  # below the number of any unit
 
 
-def running(scorer: AnomalyScorer) -> AbstractContextManager[Scorer]:
+def running(scorers: Mapping[Name, ModelScorer]) -> AbstractContextManager[Scorer]:
     """A context that gives what to score with. With a sharded module, every rank must enter it."""
-    modules = scorer.modules()
-    return in_lockstep(scorer, modules) if is_sharded(modules) else nullcontext(scorer)
+    return runner_for(list(scorers.values())).trying(line_up(scorers))
 
 
-def common_verdict(verdict: Verdict, modules: Iterable[nn.Module]) -> Verdict:
+def common_verdict(verdict: Verdict, module: nn.Module) -> Verdict:
     """A difference on any rank counts on all, so that all go on to the same forward passes."""
-    if not is_sharded(modules):
+    if not is_sharded([module]):
         return verdict
     return next((other for other in gather_objects(verdict) if other.difference), verdict)
 

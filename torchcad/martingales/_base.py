@@ -16,7 +16,7 @@ from .._base.limits import MAX_STREAM_STATE
 from .._base.module import decode_json, encode_json
 from .._base.numerics import CPU, to_device, to_float64, widest_float
 from .._base.types import Numbers, Record
-from .._kernels.alarms import (
+from ._alarms import (
     INITIAL_CARRY,
     advance_statistics,
     carried_statistics,

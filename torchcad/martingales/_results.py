@@ -12,7 +12,7 @@ from .._base.checks import check_choice, check_number
 from .._base.containers import like
 from .._base.numerics import to_device
 from .._base.types import Alarm, Record
-from .._kernels.alarms import ALARMS, from_floats
+from ._alarms import ALARMS, from_floats
 
 
 @dataclass(frozen=True)

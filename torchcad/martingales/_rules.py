@@ -12,8 +12,8 @@ from .._base.containers import as_tensor
 from .._base.limits import MAX_BINS, MAX_EPSILONS, check_size
 from .._base.numerics import CPU
 from .._base.types import Numbers, Record
-from .._kernels import betting
-from .._kernels.alarms import Log, log_sum
+from . import _betting as betting
+from ._alarms import Log, log_sum
 from ._base import BettingMartingale, FloatStep, Martingale
 from ._results import AlarmConfig
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from .._base.checks import check_integer
 from .._base.containers import as_tensor, index_of, to_numpy
 from .._base.types import Array
-from .._kernels.alarms import ALARMS
 from ..functional import Events
 from ..martingales import MartingaleTrace
+from ..martingales._alarms import ALARMS
 from ._axes import POINTS, Axes, labelled_axes
 
 _STATISTICS = ("martingale", "restarted martingale", "CUSUM", "Shiryaev-Roberts")

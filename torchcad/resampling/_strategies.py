@@ -247,3 +247,19 @@ class DerandomizedSplits(Strategy):
     def split(self, n: int, groups: Tensor | None, generator: torch.Generator) -> Splits:
         for _ in range(self.n_repetitions):
             yield from Split(self.n_calib).split(n, groups, generator)
+
+
+def keeps_order(strategy: Strategy) -> bool:
+    """Whether it leaves neighbouring rows together."""
+    shuffles = type(strategy) in (DerandomizedSplits, JackknifeBootstrap)
+    return not getattr(strategy, "shuffle", shuffles)
+
+
+def refits(strategy: Strategy | None) -> bool:
+    """Whether test samples are scored by one more model, which is trained on all rows."""
+    return getattr(strategy, "mode", None) == "single_model"
+
+
+def trains_one_model(strategy: Strategy, n_splits: int) -> bool:
+    """Whether one model scores both the calibration and the test samples."""
+    return n_splits == 1 and not refits(strategy) and not isinstance(strategy, DerandomizedSplits)

@@ -24,6 +24,7 @@ from .._data.masks import sole_input
 from .._data.reading import read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema, SchemaLearner
+from .._engine.setup import Reweighter
 from .._kernels.moments import area_under_roc, quantile
 from .._run.batching import row_limit
 from .._run.modules import evaluating, to_module
@@ -45,6 +46,12 @@ class Weighting(Settings, ABC):
     @abstractmethod
     def weigher(self, calibration: Tensor, test: Samples, device: torch.device, seed: int) -> Weigh:
         """From the embedded calibration samples and a test batch, a function that weighs both."""
+
+    def bound_to(self, embedded: Tensor) -> Reweighter:
+        """What weighs each test batch against those embedded calibration samples."""
+        from ._reweighting import Reweighting  # which imports the subclasses
+
+        return Reweighting(self, embedded)
 
     def embed(
         self, samples: Samples, device: torch.device, observers: Sequence[Observer] = ()

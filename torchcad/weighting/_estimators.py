@@ -15,12 +15,12 @@ from .._base.numerics import CPU, widest_float
 from .._base.seeds import derive_seed, seeded
 from .._base.types import Numbers
 from .._data.batches import BatchFunction
-from .._kernels.logistic import fit_logistic
 from .._kernels.moments import safe_scale
 from ..adapters._classifiers import Logits, fit_estimator_logits, fit_module_logits, join_samples
 from ..adapters._libraries import Estimator
 from ..adapters._outputs import check_module
 from ._base import WeightEstimator
+from ._logistic import fit_logistic
 
 
 class _Options(TypedDict, total=False):

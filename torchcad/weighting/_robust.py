@@ -20,9 +20,10 @@ from .._data.batches import Batch, BatchFunction, batch_length
 from .._data.reading import read_samples
 from .._data.samples import Samples
 from .._data.schema import Schema, SchemaLearner
-from .._kernels import shift_curve, shift_tail
 from .._kernels.ranks import count_below, exceeds
 from .._run.batching import Batches, row_limit
+from . import _shift_curve as shift_curve
+from . import _shift_tail as shift_tail
 from ._base import Weigh, WeightEstimator, Weighting, check_not_single
 from ._subsample import Reservoir
 

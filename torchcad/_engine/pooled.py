@@ -1,0 +1,166 @@
+"""The pooled member, which scores its calibration rows anew together with each test batch.
+
+Its learner sees one pool, in an order that cannot tell the two apart. So they stay exchangeable.
+"""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass, replace
+from typing import Protocol, cast
+
+import torch
+from torch import Tensor
+
+from .._base.checks import check_calibration, check_scores, describe_offenders
+from .._base.checksum import row_hashes
+from .._base.numerics import CPU, sent_to, to_device
+from .._base.seeds import SeedSequence, derive_seed, seeded
+from .._base.types import Record
+from .._data.batches import BatchFunction
+from .._data.masks import sole_input
+from .._data.samples import Rows
+from .._kernels.blocks import unsort
+from .._kernels.segments import reduce_by_key
+from .._run.batching import RunOptions
+from .._run.scoring import Collector, FunctionScorer, score_all
+from ..adapters._scorer import ModelScorer, TrainingTask
+from ..layer._batch import Procedure, ScoredBatch, read_batch
+from ..layer._calibration import build_calibration
+from ..layer._standing import Owner
+from ..scoring import Empirical
+from .inputs import Inputs
+from .members import Candidate, Member, State, Turn, facts_from, joined_rows
+from .setup import Setup
+
+
+class Learner(Protocol):
+    def score_pool(self, reference: Tensor, pool: Tensor, seeds: SeedSequence) -> Tensor:
+        """One score for each row of the shuffled ``pool``. ``reference`` holds training rows."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Adaptive(Candidate):
+    """The candidate of a pooled member. Training only keeps the rows."""
+
+    learner: Learner
+    reference: Tensor | None = None
+
+    def trained(self, rows: Rows, task: TrainingTask, options: RunOptions) -> Adaptive:
+        reference = score_all(FunctionScorer(sole_input, CPU), rows.subset(task.rows))
+        return replace(self, reference=_checked(reference))
+
+    def keeping(self) -> AbstractContextManager[BatchFunction]:
+        return nullcontext(sole_input)
+
+    def member(
+        self, scores: Tensor | None, kept: Tensor | None, inputs: Inputs, facts: Record
+    ) -> Pooled:
+        rows, subjects = _checked(cast(Tensor, kept)), inputs.subjects
+        check_calibration(rows.new_zeros(len(rows)))
+        if subjects is not None:
+            subjects.check_rows(len(rows))
+        return Pooled(
+            learner=self.learner,
+            reference=cast(Tensor, self.reference),
+            calibration=rows,
+            subject_codes=None if subjects is None else subjects.codes,
+            **facts,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pooled(Member):
+    learner: Learner
+    reference: Tensor
+    calibration: Tensor
+    subject_codes: Tensor | None = None  # of each calibration row, from 0
+
+    is_pooled = True
+
+    def to_record(self) -> Record:
+        names = ("reference", "calibration", "subject_codes")
+        return {name: getattr(self, name) for name in names} | super().to_record()
+
+    @classmethod
+    def from_record(cls, record: Record, setup: Setup, learner: Learner) -> Pooled:
+        return cls(
+            learner=learner,
+            reference=record["reference"],
+            calibration=record["calibration"],
+            subject_codes=record.get("subject_codes"),
+            **facts_from(record, setup),
+        )
+
+    @property
+    def owner(self) -> Owner:
+        return "adadetect"
+
+    def scorers(self) -> list[ModelScorer]:
+        return []
+
+    def check_weights(self, n_samples: int | None = None) -> None:
+        """It keeps no weights."""
+
+    def check_procedure(self, procedure: Procedure) -> None:
+        procedure.check(Empirical(), weighted=False, grouped=False)
+
+    def turn(self, inputs: Inputs, state: State, options: RunOptions, contexts: ExitStack) -> Turn:
+        kept = Collector(sole_input, inputs.samples.length)
+        return Turn(None, [kept], lambda _: self._batch(_checked(kept.rows.result(CPU)), inputs))
+
+    def _batch(self, test: Tensor, inputs: Inputs) -> ScoredBatch:
+        n, how = len(self.calibration), self.setup.subject_score
+        test = test.reshape(len(test), *self.calibration.shape[1:])
+        pool = torch.cat([to_device(self.calibration, test.device), test])
+        order, seeds = _shuffled(pool, self.setup.seed)
+        found = self.learner.score_pool(self.reference, pool[order], seeds)
+        scores = check_scores(unsort(found, order.to(found.device)), "scores")
+        known = scores[:n]
+        if self.subject_codes is not None and self.subject_sizes is not None:
+            known = reduce_by_key(self.subject_codes, known, len(self.subject_sizes), how)
+        return read_batch(build_calibration(known, Empirical()), inputs.by_unit(scores[n:], how))
+
+    def candidate(self, *, unchanged: bool) -> Adaptive:
+        return Adaptive(
+            setup=self.setup,
+            schema=self.schema,
+            is_fitted=True,
+            learner=self.learner,
+            reference=self.reference,
+        )
+
+    def marks(self) -> Tensor:
+        return _hashes(self.calibration)
+
+    def followed_by(self, more: Pooled) -> Pooled:
+        facts, codes = self.facts_with(more), None
+        if self.subject_sizes is not None and more.subject_codes is not None:
+            codes = joined_rows(self.subject_codes, more.subject_codes + len(self.subject_sizes))
+        rows = torch.cat([self.calibration, to_device(more.calibration, self.calibration.device)])
+        return replace(self, calibration=rows, subject_codes=codes, **facts)
+
+
+def _checked(rows: Tensor) -> Tensor:
+    if (is_nan := rows.isnan()).any():
+        raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
+    return rows
+
+
+def _hashes(rows: Tensor) -> Tensor:
+    return row_hashes(rows.reshape(len(rows), -1).float())
+
+
+def _shuffled(pool: Tensor, seed: int | None) -> tuple[Tensor, SeedSequence]:
+    """A random order of the pool, and the seeds for learning from it.
+
+    With a seed, both follow from which rows the pool holds, and not from where they stand. So the
+    same batch gets the same scores, and another batch gets other draws.
+    """
+    if seed is None:
+        order = torch.randperm(len(pool), device=CPU)
+        return sent_to(order, pool.device), SeedSequence(None)
+    hashes = _hashes(pool)
+    seeds = SeedSequence(derive_seed(seed, int(hashes.sum())))
+    order = torch.randperm(len(pool), generator=seeded(seeds.seed("pool")), device=CPU)
+    return hashes.argsort(stable=True)[sent_to(order, pool.device)], seeds

@@ -1,0 +1,1 @@
+"""Time series: windows, times, events and their monitor. The public names lie in ``torchcad``."""
