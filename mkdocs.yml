@@ -51,7 +51,7 @@ plugins:
             filters:
               - "!^_"
               # Public to other modules of the package, but not to users:
-              - "!^(state_|scorer|from_record|dynamics|log_thresholds|samples|embedding|weigher)$"
+              - "!^(state_|scorer|from_record|dynamics|log_thresholds|samples|embedding|weigher|bound_to)$"
               - "!^(embed|fit_rows|fit_to_scores|fit_distance|distance_class|load_keywords|spans)$"
               - "!^(groups|tail_weights|identity|has_ranks|has_floor|floor|(rank|kernel)_table|kept|host_ranks|require_.*|warn_.*)$"
               # Called by torch, scikit-learn, Lightning or anomalib:

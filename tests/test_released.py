@@ -95,6 +95,7 @@ def test_stored_detectors_open_and_can_be_stored_again(name, tmp_path):
 
 def assert_as_a_new_one(program, opened, name):
     found = program.use(opened)
+    torch.manual_seed(0)  # as when it was written
     torch.testing.assert_close(found, program.use(program.make()))
     assert found["selected"].equal(EXPECTED[name]["selected"])
 

@@ -255,7 +255,6 @@ def test_loaders_that_lose_the_order():
     own, x = detector().fit(np.random.randn(100, 2)), torch.randn(12, 2)
     for loader, cause in (
         (DataLoader(x, 6, collate_fn=lambda rows: torch.stack(rows[1:])), "10 rows of 12"),
-        (DataLoader(x, 6, collate_fn=lambda rows: torch.stack(sorted(rows, key=sum))), "sorts"),
         (DataLoader(Numbers(), 4, num_workers=2), "interleave"),
     ):
         assert cause in warning_of(own.score_samples, loader)

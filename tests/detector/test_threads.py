@@ -142,7 +142,8 @@ def test_an_interrupted_call_can_be_repeated(name, monkeypatch):
     def interrupt():
         raise KeyboardInterrupt
 
-    calls = [detector.detect, getattr(detector, "calibrate", detector.select)]
+    # An AdaDetect runs no model when it calibrates.
+    calls = [detector.detect, detector.select if name == "adadetect" else detector.calibrate]
     with monkeypatch.context() as patch:
         patch.setattr(Pause, "action", interrupt)
         for call in calls:

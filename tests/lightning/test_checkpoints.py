@@ -163,4 +163,4 @@ def test_suspects_and_diagnosis_survive_the_file(tmp_path):
     for detector in (first.detector, restored(tmp_path, Scaled(), first.checkpoint_path).detector):
         assert_equal(detector.suspects(3), CALIBRATION[:, 0].topk(3).indices)
         assert str(detector.diagnose(shifted)) == str(first.detector.diagnose(shifted))
-        assert detector.state_.fit.columns.summary is not None
+        assert detector.state_.frozen.columns.summary is not None

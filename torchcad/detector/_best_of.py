@@ -51,6 +51,7 @@ class BestOf(Front):
         batch_size: Rows scored at once; by default chosen from the size of a sample.
 
     Example:
+        >>> import torch
         >>> normal = torch.randn(1000, 4, generator=torch.Generator().manual_seed(0))
         >>> batch = torch.tensor([[0.0, 0.0, 0.0, 0.0], [9.0, 9.0, 9.0, 9.0]])
         >>> BestOf(seed=0).fit(normal).select(batch, alpha=0.1)

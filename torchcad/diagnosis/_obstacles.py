@@ -50,10 +50,11 @@ def find_held_back(case: Case, groups: list[Comparison]) -> Finding | None:
 def _finding(case: Case, part: Part) -> Finding | None:
     (rows, standing), obstacle = part, find_obstacle(part.standing)
     n_selected = int(rows.part(case.selected).sum())
-    if obstacle is not None and obstacle.kind == "contamination":
+    if obstacle is None or obstacle.kind == "contamination":
         # Weak anomalies give the same counts. Only clear ones are set apart from the normal rows.
-        apart = _outscored_above_a_gap(rows, standing)
-        if apart is None or rows_to_inspect(obstacle) < apart.n_outscoring:
+        is_plain = case.weights is None and (case.codes is None or rows.group is not None)
+        apart = _outscored_above_a_gap(rows, standing) if is_plain or obstacle else None
+        if apart is None or obstacle is None or rows_to_inspect(obstacle) < apart.n_outscoring:
             obstacle = apart
     if obstacle is None or not _is_costly(obstacle, standing, n_selected):
         return None
@@ -64,16 +65,19 @@ def _finding(case: Case, part: Part) -> Finding | None:
 
 
 def _outscored_above_a_gap(rows: Comparison, standing: Standing) -> Obstacle | None:
-    """Of a surplus that is proven: the part above the gap that sets most of it apart."""
+    """The same test, with the gaps as the table's thresholds.
+
+    Gaps are found without telling batch from calibration, so it stays exact.
+    """
     n, m = len(rows.calibration), len(rows.scores)
     pooled = finite(torch.cat([rows.calibration, rows.scores]))
     falling, order = pooled.topk(len(pooled) // 2)
     edges = find_gaps(falling.to(widest_float(falling.device)))
     above = {edge: int((order[:edge] >= n).sum()) for edge in edges}
     found = find_surplus(m, [(n, edge - n_rows, n_rows) for edge, n_rows in above.items()])
-    if not (n_rows := found.m_high):
+    if not standing.is_proof(found):
         return None
-    n_outscoring = found.n_high
+    n_rows, n_outscoring = found.m_high, found.n_high
     is_outscored = n_outscoring * m / (n * n_rows) >= standing.level
     if not is_outscored or n_rows < fewest_selected(standing):
         return None

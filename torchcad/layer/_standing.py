@@ -42,8 +42,10 @@ class Standing(NamedTuple):
     def proven_surplus(self) -> Surplus | None:
         """None if chance explains the batch's high scores."""
         surplus = self.clearest_surplus()
-        is_proven = surplus.log_chance + math.log(self.n_looks) <= _LOG_SURPLUS_LEVEL
-        return surplus if is_proven else None
+        return surplus if self.is_proof(surplus) else None
+
+    def is_proof(self, surplus: Surplus) -> bool:
+        return surplus.log_chance + math.log(self.n_looks) <= _LOG_SURPLUS_LEVEL
 
     def has_stuck_extremes(self) -> bool:
         """Whether rows lie above the calibration that leap far, or that no batch could select."""

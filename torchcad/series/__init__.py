@@ -1,1 +1,3 @@
 """Time series: windows, times, events and their monitor. The public names lie in ``torchcad``."""
+
+__all__: list[str] = []
