@@ -88,6 +88,7 @@ class HostRanks:
     def __init__(self, search: Search, table: Array | None = None) -> None:
         self._search, self._size, self._given = search, len(search.ordered), table
         self._divides = table is None and (self._size > _CACHED_RANKS or not search.is_kept)
+        self._thresholds: dict[tuple[int, ...], Array] = {}
 
     @cached_property
     def table(self) -> Array:
@@ -135,15 +136,26 @@ class HostRanks:
     def ordered(self) -> Array:
         return self._search.ordered
 
-    def count_above(self, flat: Array, depths: Sequence[int]) -> tuple[list[int], Array]:
+    def count_above(self, flat: Array, depths: tuple[int, ...]) -> tuple[list[int], Array]:
         """For ascending ``depths``, the scores that at most so many calibration scores reach.
 
-        Also gives the scores of the last depth, ascending.
+        Also gives the scores above all calibration scores, ascending.
         """
-        thresholds = self.ordered[::-1].take(depths)
-        high = flat.compress(flat > thresholds[-1])
-        high.sort()
-        return (len(high) - high.searchsorted(thresholds, "right")).tolist(), high
+        if (thresholds := self._thresholds.get(depths)) is None:
+            thresholds = self._thresholds[depths] = self.ordered[::-1].take(depths)
+
+        def count(block: slice) -> tuple[Array, Array]:
+            scores = flat[block]
+            high = scores.take((scores > thresholds[-1]).nonzero()[0])
+            high.sort()
+            n_below = high.searchsorted(thresholds, "right")
+            return len(high) - n_below, high[n_below[0] :]
+
+        if len(flat) <= _PASS_BLOCK:
+            counts, extremes = count(slice(None))
+            return counts.tolist(), extremes
+        each_count, each_part = zip(*map_blocks(count, len(flat), BLOCK), strict=True)
+        return np.sum(each_count, 0).tolist(), np.sort(np.concatenate(each_part))
 
     def select(self, flat: Array, level: float) -> Array:
         """BH at a ``level`` below 1, which has its slack."""

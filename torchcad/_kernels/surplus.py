@@ -28,7 +28,8 @@ def find_surplus(m: int, table: Sequence[tuple[int, int, int]]) -> Surplus:
         if (excess := m_high * n - n_high * m) > 0:
             size, depth = n + m, n_high + m_high
             z = excess / math.sqrt(n * m * depth * (size - depth) / size)
-            largest_z = max(z, largest_z)
+            if z > largest_z:
+                largest_z = z
             if z >= _LEAST_Z:
                 clearest = min(clearest, (_log_chance(n, m, n_high, m_high), n_high, m_high))
     log_chance, n_high, m_high = clearest

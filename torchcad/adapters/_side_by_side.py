@@ -19,9 +19,11 @@ from ._scorer import ModelScorer
 from ._sharing import SharedModule
 from ._torch_scorer import TorchScorer
 
+_UNNAMED = nullcontext()
+
 
 def naming_candidate(name: str | None) -> AbstractContextManager[None]:
-    return nullcontext() if name is None else errors_prefixed(f"candidate {name!r} failed")
+    return _UNNAMED if name is None else errors_prefixed(f"candidate {name!r} failed")
 
 
 @contextmanager

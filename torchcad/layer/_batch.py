@@ -312,10 +312,10 @@ class _HostBatch(ScoredBatch):
         return super().select(procedure, generator, p_values)
 
     def _count_above(self, depths: tuple[int, ...]) -> tuple[list[int], float]:
-        counts, high = self._ranks.count_above(self._array, depths)
+        counts, extremes = self._ranks.count_above(self._array, depths)
         if not counts[0]:
             return counts, 1.0
-        highest = high[::-1][: min(counts[0], _MOST_LEAPS)].tolist()
+        highest = extremes[: -_MOST_LEAPS - 1 : -1].tolist()
         return counts, _leap_beyond(self._ranks.ordered, highest, len(self._array), counts[0])
 
 
