@@ -47,7 +47,7 @@ tests = ["-m", "pytest", f"--device={device}", "--device-only", "--numprocesses=
 tests += ["--quiet", "--tb=line", "--color=no", "--disable-warnings"]
 tests += ["--continue-on-collection-errors"]
 tests += ["tests/functional/test_p_values.py" if options.quick else "tests"]
-speed = ["benchmarks/speed.py", f"--device={device}"]
+speed = ["benchmarks/speed/run.py", f"--device={device}"]
 speed += ["--quick", "--only", "core", "detector"] if options.quick else []
 
 have_passed, is_timed = section("Tests", *tests), section("Timings", *speed)

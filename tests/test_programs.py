@@ -56,7 +56,7 @@ def test_distributed():
 
 @needs_river
 def test_quick_reproduction_of_the_paper():
-    output = run_python("benchmarks/paper.py", "--quick")
+    output = run_python("benchmarks/quality/paper.py", "--quick")
     tables = dict(part.split("\n", 1) for part in output.split("## ")[1:])
     assert len(tables) == 5
     rows = re.findall(r"\| ([\d.]+) ± [\d.]+ \| ([\d.]+) ±", tables["split"])
@@ -65,21 +65,23 @@ def test_quick_reproduction_of_the_paper():
 
 @needs_river
 def test_quick_first_call(tmp_path):
-    output = run_python("benchmarks/first_call.py", "--quick", "--out", tmp_path / "results.csv")
+    output = run_python(
+        "benchmarks/quality/first_call.py", "--quick", "--out", tmp_path / "results.csv"
+    )
     results = pandas.read_csv(tmp_path / "results.csv").query("share == 0.1").set_index("method")
     assert results.power["BestOf"] > 0.8 and results.fdr["BestOf"] < 0.2
     assert f"| BestOf | {results.power['BestOf']:.3f} ±" in output
 
 
 def test_quick_speed_grid(tmp_path):
-    output = run_python("benchmarks/grid.py", "--quick", "--out", tmp_path / "grid.png")
+    output = run_python("benchmarks/speed/grid.py", "--quick", "--out", tmp_path / "grid.png")
     assert "| select | numpy | up to 10³ |" in output
     assert (tmp_path / "grid.png").stat().st_size > 10_000
     assert len((tmp_path / "grid.csv").read_text().splitlines()) == 1 + 2 * 6 * 3
 
 
 def test_quick_speed_benchmark():
-    output = run_python("benchmarks/speed.py", "--quick")
+    output = run_python("benchmarks/speed/run.py", "--quick")
     rows = [line.split("|")[1:-1] for line in output.splitlines() if line.startswith("| ")][1:]
     assert len(rows) > 25
     for work, ours, beside, _, result, _ in rows:

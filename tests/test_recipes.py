@@ -25,7 +25,7 @@ from .helpers import assert_at_most, ignore_floor, needs_river, trials
 
 @pytest.fixture(scope="module")
 def loaded():
-    from benchmarks import shuttle
+    from benchmarks.quality import shuttle
 
     return shuttle.load()
 

@@ -81,7 +81,7 @@ def diagnosis():
 
 @drawing
 def first_call():
-    """From the results that ``benchmarks/first_call.py`` last wrote."""
+    """From the results that ``benchmarks/quality/first_call.py`` last wrote."""
     results = pandas.read_csv(DOCS / "benchmarks/first_call.csv")
     power = results.pivot(index="table", columns=["share", "method"], values="power")
     power = power.sort_values([(0.1, "BestOf"), (0.1, "best candidate")])
@@ -107,9 +107,9 @@ def first_call():
 
 
 def grid(path):
-    """From the seconds that ``benchmarks/grid.py`` last wrote. Nothing is timed here."""
+    """From the seconds that ``benchmarks/speed/grid.py`` last wrote. Nothing is timed here."""
     rows = pandas.read_csv(DOCS / "images/grid.csv").to_dict("records")
-    program("benchmarks/grid.py")["draw"](rows, "", path)
+    program("benchmarks/speed/grid.py")["draw"](rows, "", path)
 
 
 DRAWINGS["grid"] = grid

@@ -1,4 +1,4 @@
-"""Rates and figures of the findings on scores. benchmarks/diagnosis.py has the wider spread."""
+"""Rates and figures of the findings on scores. The benchmarks have the wider spread."""
 
 import re
 from collections import Counter

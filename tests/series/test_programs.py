@@ -18,7 +18,7 @@ def test_the_highest_event_of_the_example_is_the_labelled_incident():
 
 
 def test_the_simulations_print_their_tables():
-    output = run_python("-m", "benchmarks.series", "--runs", "1")
+    output = run_python("-m", "benchmarks.quality.series", "--runs", "1")
     rows = [line.split(" | ") for line in output.splitlines() if line.startswith("| windows")]
     (*_, found, _, _), (_, block, without_blocks, *_) = rows
     assert float(found) > 0.9 and int(block) > 32 and float(without_blocks) == 1

@@ -382,8 +382,8 @@ def test_frozen_weights_are_fitted_once():
 
 @needs_river
 def test_it_holds_the_fdr_with_power_at_each_share_of_anomalies_in_the_benchmark(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    benchmark = runpy.run_path(ROOT / "benchmarks/shifts.py")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks/quality")
+    benchmark = runpy.run_path(ROOT / "benchmarks/quality/shifts.py")
     build, n, m = benchmark["DESIGNS"]["Scale up"]
     # Seeded as in the benchmark, because the manual's power is that of its trained detector.
     # Four other training sets gave the same control of the FDR, but a power of 0.49.
@@ -406,7 +406,7 @@ def test_it_holds_the_fdr_with_power_at_each_share_of_anomalies_in_the_benchmark
 
 @needs_river
 def test_the_benchmark_reports_an_fdr_within_alpha_where_no_weights_fail():
-    output = run_python("benchmarks/shifts.py", "--runs", 15, "Scale up")
+    output = run_python("benchmarks/quality/shifts.py", "--runs", 15, "Scale up")
     header, _, row, *_ = (line.split("|")[2:-1] for line in output.splitlines())
     fdr, power = {}, {}
     for method, cell in zip(header, row, strict=True):

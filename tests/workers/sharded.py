@@ -282,7 +282,10 @@ def check_lightning():
         run.fit(model, loader(TRAIN))
         loaded = torchcad.load(callback.checkpoint_path, module=plain)
         assert torch.equal(plain.net.last.weight, model.net.last.weight.full_tensor())
-        assert loaded.state_.frozen.guard.fingerprint == callback.detector.state_.frozen.guard.fingerprint
+        assert (
+            loaded.state_.frozen.guard.fingerprint
+            == callback.detector.state_.frozen.guard.fingerprint
+        )
         assert not torch.equal(plain.net.last.weight, PLAIN.last.weight)
         assert_close(loaded.layer_.calibration_scores, errors(plain, NORMAL).sort().values)
         assert torch.equal(callback.detector.compute_p_values(TEST), loaded.compute_p_values(TEST))

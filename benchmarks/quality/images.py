@@ -1,6 +1,6 @@
 """ConformalPostProcessor beside anomalib's own, when only normal images are at hand.
 
-Run from the checkout, in an environment with anomalib: python -m benchmarks.images
+Run from the checkout, in an environment with anomalib: python -m benchmarks.quality.images
 """
 
 import argparse

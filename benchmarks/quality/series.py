@@ -1,6 +1,6 @@
 """Error rates and power of events and of the monitor on dependent series, as Markdown tables.
 
-Run from the repository's root: python -m benchmarks.series
+Run from the repository's root: python -m benchmarks.quality.series
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Power and false discovery rate of the weight estimators under covariate shifts.
 
-    python benchmarks/shifts.py [--runs 100] [DESIGN ...]
+    python benchmarks/quality/shifts.py [--runs 100] [DESIGN ...]
 
 Each design trains one detector and scores its pools once. A run draws a calibration set and a
 batch from them, and selects at alpha = 0.1.

@@ -1,6 +1,6 @@
 """False events and power of ``detect_events`` on recorded fleets, as a Markdown table.
 
-Run from the repository's root: python -m benchmarks.fleets
+Run from the repository's root: python -m benchmarks.quality.fleets
 """
 
 import argparse
@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 import torchcad as tc
-from benchmarks.series import mean
+from benchmarks.quality.series import mean
 from tests.series.helpers import autoregressive
 
 WINDOW, HISTORY, STEPS, BUDGET = 16, 12_000, 3000, 2
