@@ -19,6 +19,7 @@ needs_polars_columns = pytest.mark.skipif(
     Version(sklearn.__version__) < Version("1.7"),
     reason="its ColumnTransformer cannot read today's polars",
 )
+ignore_moved = pytest.mark.filterwarnings("ignore:The batch has moved")
 ignore_floor = pytest.mark.filterwarnings("ignore:Nothing was selected")
 
 

@@ -16,6 +16,8 @@ COMMON_ARGUMENTS = {
     "subjects": "A label a row; required if the calibration had subjects.",
     "method": '`"bh"` (WCS with weights), `"by"` or `"storey"`.',
     "pruning": "For WCS; see :func:`torchcad.functional.wcs`.",
+    "max_share": "The largest share of anomalies that you expect. A score under which the batch "
+    "has moved further selects nothing. None selects as usual, but warns beyond 0.2.",
     "confidence": "The probability that the bound holds, in `(0, 1)`.",
     "generator": "The source of random draws, on any device.",
     "seed": "Makes the random draws reproducible.",

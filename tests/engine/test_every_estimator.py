@@ -107,7 +107,8 @@ def test_subjects_keep_the_fdr_with_power(estimator):
     for _ in range(25):
         (x, ids), (usual, own), (odd, others) = patients(200), patients(30), patients(10, 30, 4)
         batch, subjects = torch.cat([usual, odd]), torch.cat([own, others])
-        selected = estimator.fit(x, subjects=ids).select(batch, 0.2, subjects=subjects).view(-1, 5)
+        estimator.fit(x, subjects=ids)
+        selected = estimator.select(batch, 0.2, subjects=subjects, max_share=1).view(-1, 5)
         assert (selected == selected[:, :1]).all()
         errors.append(selected[:30, 0].sum() / selected[:, 0].sum().clamp(min=1))
         powers.append(selected[30:, 0].double().mean())

@@ -7,7 +7,9 @@ import torch
 
 from torchcad import functional as F
 
-from ..helpers import assert_at_most, assert_equal, draws, generator, normal
+from ..helpers import assert_at_most, assert_equal, draws, generator, ignore_moved, normal
+
+pytestmark = ignore_moved
 
 
 def bh_size(p_values, alpha):
@@ -15,7 +17,7 @@ def bh_size(p_values, alpha):
     return max((k for k, p in enumerate(ordered, 1) if p <= alpha * k / m), default=0)
 
 
-def by_definition(calibration, scores, alpha, draw):
+def by_definition(calibration, scores, alpha, draw, max_share=1):
     n, m, kept = len(calibration[0]), len(scores[0]), {}
     above = [
         [sum(s >= t for s in own) for t in row]
@@ -27,7 +29,9 @@ def by_definition(calibration, scores, alpha, draw):
             auxiliary = [
                 Fraction(counts[i] + (row[j] >= row[i]), n + 1) for i in range(m) if i != j
             ]
-            sizes.append(bh_size([0, *auxiliary], alpha))
+            usual = sum(p > Fraction(1, 2) for p in auxiliary)
+            has_moved = 2 * usual / m + 2 * (1 / m + 1 / n) ** 0.5 < 1 - max_share
+            sizes.append(0 if has_moved else bh_size([0, *auxiliary], alpha))
         best = sizes.index(max(sizes))
         if Fraction(above[best][j] + 1, n + 1) <= alpha * sizes[best] / m:
             kept[j] = draw * sizes[best]
@@ -51,6 +55,37 @@ def test_equals_its_definition(ties, rng, device):
         assert batched[0].tolist() == expected
         n_selected += sum(expected)
     assert n_selected > 300
+
+
+@pytest.mark.parametrize("ties", [False, True])
+def test_max_share_equals_its_definition(ties, rng, device):
+    n_selected = n_changed = 0
+    for seed in range(120):
+        k, n, m = rng.integers(1, 4), rng.integers(30, 90), rng.integers(20, 50)
+        calibration = normal(k, n)
+        scores = normal(k, m) + 3 * (torch.rand(k, m) < 0.2) + 1.5 * torch.rand(k, 1)
+        if ties:
+            calibration, scores = calibration.round(), scores.round()
+        alpha, draw = Fraction(int(rng.integers(1, 8)), 10), float(draws(generator(seed), 1))
+        given, share = (calibration.tolist(), scores.tolist(), alpha, draw), rng.uniform(0.01, 0.4)
+        expected = by_definition(*given, share)
+        for own in (scores, scores[None]):
+            pair, options = (calibration.to(device), own.to(device)), {"max_share": share}
+            found = F.select_best(*pair, float(alpha), generator=generator(seed), **options)
+            assert found.flatten().tolist() == expected
+        n_selected += sum(expected)
+        n_changed += expected != by_definition(*given)
+    assert n_selected > 300 and n_changed > 20
+
+
+def test_max_share_sets_a_drifted_score_aside_and_keeps_the_fdr():
+    calibration, scores = normal(300, 3, 500), normal(300, 3, 200)
+    scores[:, 0] += 2
+    scores[:, 1, :20] += 5
+    assert F.select_best(calibration, scores, 0.1)[:, 20:].double().mean() > 0.3
+    selected = F.select_best(calibration, scores, 0.1, max_share=0.2)
+    assert_at_most(selected[:, 20:].sum(1) / selected.sum(1).clamp(min=1), 0.1)
+    assert selected[:, :20].double().mean() > 0.9
 
 
 @pytest.mark.parametrize("m", [0, 1, 999, 50_000])
@@ -82,6 +117,19 @@ def test_it_compiles_to_one_graph():
     compiled = torch.compile(select, fullgraph=True, backend="aot_eager")
     assert compiled(calibration, scores)[:20].all()
     assert not compiled(calibration, scores - 20).any()
+
+
+def test_max_share_compiles_to_one_graph():
+    def select(calibration, scores):
+        return F.select_best(calibration, scores, 0.1, max_share=0.2, validate=False)
+
+    compiled = torch.compile(select, fullgraph=True, backend="aot_eager", dynamic=True)
+    for m in (100, 150):
+        calibration, scores = normal(2, 400), normal(2, m)
+        scores[0] += 9
+        scores[1, :15] += 9
+        selected = compiled(calibration, scores)
+        assert selected[:15].all() and selected[15:].sum() < 10
 
 
 def test_bad_input():

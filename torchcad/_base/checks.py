@@ -31,6 +31,10 @@ def check_probability(value: object, name: str, *, allow_one: bool = False) -> f
     return number
 
 
+def check_max_share(value: object) -> float | None:
+    return None if value is None else check_probability(value, "max_share", allow_one=True)
+
+
 def check_positive(value: object, name: str) -> float:
     number = check_number(value, name)
     if not 0 < number < math.inf:

@@ -37,6 +37,8 @@ class Schema:
     value_range: tuple[float, float] | None = None  # the lowest and the highest value seen
     training_hashes: Tensor | None = None  # of a sample of the training rows
     training_share: float = 1.0  # the share of the training rows in that sample
+    # The position, lowest and highest value of each column that only rose or only fell.
+    running: list[tuple[int, float, float]] | None = None
 
     def to_record(self) -> Record:
         """These names are part of the saved format."""
@@ -45,6 +47,9 @@ class Schema:
     @classmethod
     def from_record(cls, record: Record) -> Schema:
         return cls(**{name: value for name, value in record.items() if name != "is_frozen"})
+
+    def is_label(self, position: int) -> bool:
+        return False
 
     def with_columns(self, names: list[Hashable]) -> Schema:
         return replace(self, columns=names) if self.columns is None else self

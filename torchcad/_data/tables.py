@@ -266,15 +266,17 @@ def commonest_values(source: object) -> dict[int, Hashable]:
 
 def with_value(source: object, position: int, value: Any) -> object:
     """A copy of the table in which all cells of one column hold ``value``."""
-    is_number = position not in _other_columns(source) and value == value  # NaN fits no integer
+    is_number = position not in _other_columns(source)
+    # A column of integers keeps its type only for a value that it can hold.
+    keeps_type = is_number and float(value).is_integer()
     if is_pandas(source):
         table, column = source.copy(), sys.modules["pandas"].Series(value, source.index)
         table.isetitem(
-            position, column.astype(source.dtypes.iloc[position]) if is_number else column
+            position, column.astype(source.dtypes.iloc[position]) if keeps_type else column
         )
         return table
     name, dtype = list(_wrapped(source).schema.items())[position]
-    constant = nw.lit(value).cast(dtype) if is_number else nw.lit(value)
+    constant = nw.lit(value).cast(dtype) if keeps_type else nw.lit(value)
     return _wrapped(source).with_columns(constant.alias(name)).to_native()
 
 

@@ -18,6 +18,7 @@ from .._data.samples import Samples
 from .._data.schema import Schema, SchemaLearner, common_schema
 from .._mistakes.inputs import ScaleCheck
 from .._mistakes.rows import CalibrationData, warn_if_appended_again
+from .._mistakes.running import with_running_columns
 from .._run.batching import RunOptions
 from .._run.scoring import Collector, Observer
 from ..adapters._side_by_side import naming_candidate
@@ -113,6 +114,8 @@ def _members(
     has_warned = False
     for names, inputs in readings:
         alike, samples = {name: candidates[name] for name in names}, inputs.samples
+        if runner.is_alone and not alike[names[0]].is_fitted:
+            samples.schema = with_running_columns(samples)
         data, scale = CalibrationData(samples), ScaleCheck(samples.schema)
         seed = runner.calibration_seed(seeds)
         found = CalibrationPass(alike, inputs, runner, options, seed, [data, scale, *observers])

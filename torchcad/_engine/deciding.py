@@ -1,7 +1,7 @@
 """From a scored batch to p-values and a selection."""
 
 from collections.abc import Mapping
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from .._run.batching import RunOptions
 from ..adapters._ensemble import aggregate
 from ..adapters._side_by_side import stack_exactly
 from ..functional import e_bh, e_values
+from ..functional._moved import warn_of_moved_batch
 from ..layer._batch import Procedure, ScoredBatch
 from ..layer._standing import Standing
 from ..resampling import DerandomizedSplits
@@ -42,8 +43,9 @@ def detect(
     with state.runner.agreement() as alike:
         state.first.check_procedure(procedure)
         alike.update(alpha=float(procedure.alpha), method=procedure.method)
+        alike["max_share"] = procedure.max_share
     with state.seeds.undone_on_error():
-        found = evaluate(state, x, options, groups=groups, subjects=subjects)
+        found = evaluate(state, x, options, groups=groups, subjects=subjects, purpose="select")
         result = decide(state, found, procedure, with_p_values=with_p_values)
     return presented(result, found.by_row, found.inputs.samples.present)
 
@@ -65,7 +67,7 @@ def decide(
     with_p_values: bool = True,
     warns: bool = True,
 ) -> ConformalResult[Tensor]:
-    """One result a unit. With ``warns``, it says why a batch with anomalies gave no selection."""
+    """One result a unit. With ``warns``, it explains a moved batch and an empty selection."""
     if state.is_contest:
         batches = cast("dict[str, ScoredBatch]", found.batches)
         return _choose(batches, procedure, found.seeds, with_p_values, warns)
@@ -76,9 +78,7 @@ def decide(
     if with_p_values or is_randomized(calibration.estimation):
         known = p_values(batch, found.seeds)
     pruning = None if weights is None else found.seeds.generator("pruning", batch.scores.device)
-    selected = batch.select(procedure, pruning, known)
-    if warns:
-        batch.warn_if_held_back(selected, procedure, state.owner)
+    selected = batch.select_unless_moved(procedure, pruning, known, state.owner if warns else None)
     return ConformalResult(
         scores=batch.scores,
         p_values=known,
@@ -89,6 +89,12 @@ def decide(
         calibration_weights=weights,
         effective_sample_size=None if weights is None else float(effective_sample_size(weights)),
     )
+
+
+def moved_members(batches: Mapping[Any, ScoredBatch], max_share: float | None) -> dict[Any, float]:
+    """Those under which the batch has moved, each with the share of rows that stand out."""
+    shares = {name: batch.moved_share(max_share) for name, batch in batches.items()}
+    return {name: share for name, share in shares.items() if share is not None}
 
 
 def p_values(batch: ScoredBatch, seeds: SeedSequence) -> Tensor:
@@ -111,7 +117,12 @@ def _select_by_e_values(
         total = total + e_values(calibration[skipped:], own, level)
     mean = total / len(calibrations)
     selected = e_bh(mean, procedure.alpha)
-    if warns and len(selected) and not selected.any():
+    moved = moved_members({None: batch.first_row()}, procedure.max_share)
+    if moved and procedure.max_share is not None:
+        selected = torch.zeros_like(selected)
+    if warns and moved and (procedure.max_share is not None or selected.any()):
+        warn_of_moved_batch(moved, procedure.max_share)
+    elif warns and len(selected) and not selected.any():
         batch.calibration.warn_of_obstacle(batch.first_row().standing(procedure), member.owner)
     return ConformalResult(
         scores=aggregate(batch.scores.T, member.setup.aggregation),
@@ -135,13 +146,23 @@ def _choose(
     ordered = stack_exactly([batch.calibration.scores for batch in batches.values()], device)
     scores = stack_exactly([batch.scores for batch in batches.values()], device)
     level, generator = with_slack(float(procedure.alpha)), seeds.generator("pruning", device)
-    selected, choices = sorted_select_best(ordered, scores, level, generator)
-    counts = {name: int(batch.select(procedure, None).sum()) for name, batch in batches.items()}
-    chosen, known = max(counts, key=counts.__getitem__), None
-    if len(selected) and not selected.any():
-        standings = {name: own.standing(procedure, len(batches)) for name, own in batches.items()}
-        chosen = min(standings, key=lambda name: (-counts[name], standings[name].doubt()))
-        if warns:
+    max_share = procedure.max_share
+    selected, choices = sorted_select_best(ordered, scores, level, generator, True, max_share)
+    is_empty = not selected.any()
+    moved = {} if is_empty and max_share is None else moved_members(batches, max_share)
+    set_aside = () if max_share is None else tuple(moved)
+    counts = {
+        name: 0 if name in set_aside else int(batch.select(procedure, None).sum())
+        for name, batch in batches.items()
+    }
+    left = [name for name in batches if name not in set_aside] or list(batches)
+    chosen, known = max(left, key=counts.__getitem__), None
+    if warns and moved:
+        warn_of_moved_batch(moved, max_share, is_any_left=len(moved) < len(batches))
+    if is_empty and len(selected):
+        standings = {name: batches[name].standing(procedure, len(batches)) for name in left}
+        chosen = min(left, key=lambda name: (-counts[name], standings[name].doubt()))
+        if warns and not moved:
             _warn_of_obstacle(batches, chosen, standings[chosen], counts[chosen])
     if with_p_values:
         each = stack_exactly([batch.p_values(None) for batch in batches.values()], device)
@@ -154,6 +175,7 @@ def _choose(
         calibration_scores=batches[chosen].calibration.scores,
         counts=counts,
         chosen=chosen,
+        set_aside=set_aside,
     )
 
 

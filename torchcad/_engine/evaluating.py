@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Literal, NamedTuple, cast
 
 from torch import Tensor
 
@@ -18,6 +18,7 @@ from .._data.reading import read_samples
 from .._data.samples import Samples, real_numbers_in
 from .._data.schema import Schema
 from .._mistakes.inputs import ScaleCheck
+from .._mistakes.running import RunningCheck, warn_of_running_columns
 from .._mistakes.scores import LEAST_SIZE, evenly_spaced, warn_if_beyond, warn_of_subject_sizes
 from .._run.batching import RunOptions
 from .._run.scoring import Observer
@@ -34,6 +35,8 @@ _OTHER_SCALE = (
     "Look for other units or scaling, or for a row number or time among the columns. diagnose(x) "
     "shows which columns moved."
 )
+# A selection has its own rule for a batch that scores too high, and a diagnosis has findings.
+Purpose = Literal["score", "flag", "select", "diagnose"]
 read_in_order: Read = partial(read_samples, in_order=True)
 
 
@@ -61,9 +64,9 @@ def evaluate(
     subjects: Groups | None = None,
     read: Read = read_in_order,
     observers: Sequence[Observer] = (),
-    warns: bool = True,
+    purpose: Purpose = "score",
 ) -> Evaluation:
-    """With ``warns``, it says if the batch cannot be compared with the calibration.
+    """It warns if the batch cannot be compared with the calibration.
 
     Call it inside ``state.seeds.undone_on_error()``, together with whatever draws after it.
     """
@@ -73,8 +76,9 @@ def evaluate(
         readings = read_inputs(x, state.schemas, read, groups, subjects)
         check_both_or_neither(state.first.by_subject, subjects is not None, "subjects")
         _check_weights(state, readings[0].inputs.samples)
-    scale, digest = ScaleCheck(readings[0].inputs.samples.schema), _Digest(state)
-    observers = [*observers, scale, digest]
+    schema = readings[0].inputs.samples.schema
+    scale, running, digest = ScaleCheck(schema), RunningCheck(schema), _Digest(state)
+    observers = [*observers, scale, running, digest]
     batches: dict[Name, ScoredBatch] = {}
     for names, inputs in readings:
         with ExitStack() as contexts:
@@ -88,10 +92,10 @@ def evaluate(
         observers = []  # a second reading holds the same samples
     batches = {name: batches[name] for name in state.members}
     found = Evaluation(batches, readings[0].inputs, digest.seeds(), scores.own_rows)
-    if warns:
+    if purpose != "diagnose":
         with state.runner.agreement():  # a warning may be set to raise
-            if not scale.warn():
-                _warn_if_unlike(state, found)
+            if not (scale.warn() or _warn_if_running(state, readings[0].names, running)):
+                _warn_if_unlike(state, found, purpose)
     return found
 
 
@@ -103,7 +107,7 @@ def evaluate_scores(state: State, scores: Mapping[Name, Tensor]) -> Evaluation:
         batches[name] = cast(Frozen, state.members[name]).batch(inputs, own)
         digest.observe(None, own)
     found = Evaluation(batches, inputs, digest.seeds())
-    _warn_if_unlike(state, found)
+    _warn_if_unlike(state, found, "select")
     return found
 
 
@@ -171,24 +175,40 @@ class _Digest:
         return SeedSequence(derive_seed(self._seeds.root, int(sum(self._sums))))
 
 
-def _warn_if_unlike(state: State, found: Evaluation) -> None:
+def _warn_if_running(state: State, names: list[Name], running: RunningCheck) -> bool:
+    """True if it did. A model may well ignore such a column, as a pipeline that drops it does."""
+    if not running.beyond:
+        return False
+    members = [state.members[name] for name in names]
+    positions = [
+        position
+        for position, value in running.beyond.items()
+        if any(member.reads_column(running.batch, position, value) for member in members)
+    ]
+    if positions:
+        columns = members[0].schema.columns
+        warn_of_running_columns([columns[x] if columns else x for x in positions])
+    return bool(positions)
+
+
+def _warn_if_unlike(state: State, found: Evaluation, purpose: Purpose) -> None:
     for name, batch in found.batches.items():
         if batch.weights is not None:  # they are there for a batch that differs
             return
         if batch.scores.dim() > 1:  # a row for each derandomized split
             how = state.members[name].setup.aggregation
             batch = ScoredBatch(batch.calibration, aggregate(batch.scores.T, how))
-        if warn_of_other_scale(batch):
+        if warn_of_other_scale(batch, above=purpose != "select"):
             return
     sizes, subjects = state.first.subject_sizes, found.inputs.subjects
     if sizes is not None and subjects is not None:
         warn_of_subject_sizes(sizes, subjects.sizes)
 
 
-def warn_of_other_scale(batch: ScoredBatch) -> bool:
-    """True if it did."""
+def warn_of_other_scale(batch: ScoredBatch, *, above: bool = True) -> bool:
+    """True if it did. Without ``above``, only of a batch that scores below its calibration."""
     calibration, scores, above_own = batch.calibration, batch.scores, None
-    if batch.codes is not None:
+    if above and batch.codes is not None:
         some = ScoredBatch(calibration, evenly_spaced(scores), None, evenly_spaced(batch.codes))
         above_own = some.at_resolution_floor() & (some.floors() <= 1 / (LEAST_SIZE + 1))
-    return warn_if_beyond(calibration.scores, scores, _OTHER_SCALE, above_own)
+    return warn_if_beyond(calibration.scores, scores, _OTHER_SCALE, above_own, above=above)

@@ -15,6 +15,7 @@ from .._data.bad_cells import naming_bad_cells
 from .._data.reading import read_samples
 from .._data.samples import Rows
 from .._mistakes.rows import TrainingData
+from .._mistakes.running import with_running_columns
 from .._run.batching import RunOptions, progress_bar
 from .._run.sharded import refuse_sharded
 from ..adapters._scorer import TrainingTask
@@ -55,6 +56,8 @@ def fit(
     device = CPU if first.scorer is None else first.scorer.device
     with BorrowedGenerators(loading if may_draw else None, device, exclusive=False):
         each_form = [own.inputs.samples.indexed(in_order=in_order) for own in readings]
+        for rows in each_form:
+            rows.schema = with_running_columns(rows)
         inputs = labelled(each_form[0], groups, subjects)
         tasks, n_models = training_tasks(strategy, inputs, seeds)
         each_data = [TrainingData(rows) for rows in each_form]

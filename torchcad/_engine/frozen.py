@@ -15,7 +15,8 @@ from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU, to_device
 from .._base.seeds import SeedSequence
 from .._base.types import Groups, Record
-from .._data.batches import BatchFunction
+from .._data.batches import Batch, BatchFunction, take_rows
+from .._data.cells import with_column
 from .._data.labels import Labels, joined_labels
 from .._data.names import Names
 from .._data.reading import read_samples
@@ -232,6 +233,18 @@ class Frozen(Member):
     def with_ties(self, scores: Tensor) -> Tensor:
         is_count = self.scorer.folds is not None and scores.dim() == 1
         return scores if self.ties is None or is_count else self.ties.restore(scores)
+
+    def reads_column(self, batch: Batch, position: int, value: float) -> bool:
+        scorer = self.scorers()[0]
+        rows = take_rows(batch, slice(PROBE_ROWS))
+        scores = []
+        for own in (rows, with_column(rows, position, value)):
+            with (
+                BorrowedGenerators(0 if scorer.may_draw else None, scorer.device),
+                scorer.evaluating(),
+            ):
+                scores.append(scorer.score_batch(own))
+        return not torch.equal(*scores)
 
     def candidate(self, *, unchanged: bool) -> Model:
         scorer, *others = self.scorers()

@@ -16,7 +16,7 @@ from .._base.checks import check_both_or_neither
 from .._base.numerics import to_device
 from .._base.seeds import SeedSequence
 from .._base.types import Record
-from .._data.batches import BatchFunction
+from .._data.batches import Batch, BatchFunction
 from .._data.columns import ColumnSummary
 from .._data.samples import Rows
 from .._data.schema import Schema
@@ -117,6 +117,10 @@ class Member(ABC):
     @abstractmethod
     def turn(self, inputs: Inputs, state: State, options: RunOptions, contexts: ExitStack) -> Turn:
         """Prepare for a pass over ``inputs``. ``contexts`` end with that pass."""
+
+    def reads_column(self, batch: Batch, position: int, value: float) -> bool:
+        """Whether the scores of ``batch`` may change if that column takes ``value``."""
+        return True
 
     @abstractmethod
     def candidate(self, *, unchanged: bool) -> Candidate:

@@ -58,16 +58,20 @@ class BestOfResult(ConformalResult[Values]):
         counts: How many rows each candidate would select on its own, by name.
         chosen: The first name with the highest count. If nothing is selected, the one among those
             under which the batch has the clearest surplus of high scores.
+        set_aside: With ``max_share``, the candidates under which the batch has moved. Their counts
+            are 0.
     """
 
     counts: dict[str, int]
     chosen: str
+    set_aside: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         selected = as_tensor(self.selected, "selected")
+        aside = f", set_aside={self.set_aside}" if self.set_aside else ""
         return (
             f"BestOfResult({int(selected.sum()):,} of {len(selected):,} selected at "
-            f"alpha={self.alpha:g}, chosen={self.chosen!r}, counts={self.counts})"
+            f"alpha={self.alpha:g}, chosen={self.chosen!r}, counts={self.counts}{aside})"
         )
 
 

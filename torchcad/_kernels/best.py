@@ -6,6 +6,7 @@ from torch import Tensor
 from .._base.host import is_host
 from .._base.numerics import float64_device, is_traced, uniform
 from .blocks import lookup, positions, run_starts, running_max, unsort
+from .moved import first_usual_count, has_moved
 from .ranks import count_at_least, exceeds
 from .step_up import NEVER, required_discoveries, self_consistent
 
@@ -19,18 +20,61 @@ def sorted_select_best(
     level: float,
     generator: torch.Generator | None,
     may_sync: bool = True,
+    max_share: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The selection, and the score that each point chose: both of shape ``(*, m)``.
 
     It sorts only the points that matter, unless picking them out takes a forbidden sync.
     """
     m = scores.shape[-1]
-    if is_traced() or scores.dim() > 2 or ordered.dim() > 2 or not (may_sync or is_host(scores)):
-        return _select_among(ordered, scores, m, level, generator)[:2]
-    index = _contenders(ordered, scores, level).nonzero().squeeze(-1)
-    selected, choices, usual = _select_among(ordered, scores[:, index], m, level, generator)
-    all_selected = selected.new_zeros(m).scatter_(0, index, selected)
-    return all_selected, usual.expand(m).clone().scatter_(0, index, choices)
+    is_flat = scores.dim() == 2 and ordered.dim() == 2
+    if is_flat and not is_traced() and (may_sync or is_host(scores)):
+        is_moved = _moved_for_all(ordered, scores, max_share)
+        if is_moved is not None:
+            index = _contenders(ordered, scores, level).nonzero().squeeze(-1)
+            sizes, needs, usual_size = _auxiliary_sizes(ordered, scores[:, index], m, level)
+            selected, choices = _select(sizes, needs, is_moved, generator)
+            usual = _passed_over(usual_size, is_moved).argmax(0)
+            all_selected = selected.new_zeros(m).scatter_(0, index, selected)
+            return all_selected, usual.expand(m).clone().scatter_(0, index, choices)
+    sizes, needs, _ = _auxiliary_sizes(ordered, scores, m, level)
+    return _select(sizes, needs, _moved_for_each(ordered, scores, max_share), generator)
+
+
+def count_reached(ordered: Tensor, scores: Tensor, count: int) -> Tensor:
+    """How many scores of each row at least ``count`` calibration scores reach; shape ``(*, 1)``."""
+    n, m = ordered.shape[-1], scores.shape[-1]
+    if count > n:
+        return scores.new_zeros(*scores.shape[:-1], 1, dtype=torch.int64)
+    return m - exceeds(scores, ordered[..., n - count : n - count + 1]).sum(-1, keepdim=True)
+
+
+def _moved_for_all(ordered: Tensor, scores: Tensor, max_share: float | None) -> Tensor | None:
+    """Shape ``(K, 1)``: the scores under which the batch has moved. None if points disagree."""
+    n, m = ordered.shape[-1], scores.shape[-1]
+    if max_share is None or m == 0:
+        return scores.new_zeros(len(scores), 1, dtype=torch.bool)
+    # Each point's own count lies between these two.
+    most = count_reached(ordered, scores, first_usual_count(n))
+    fewest = count_reached(ordered, scores, first_usual_count(n) + 1) - 1
+    is_moved = has_moved(most, m, n, max_share)
+    return is_moved if is_moved.equal(has_moved(fewest, m, n, max_share)) else None
+
+
+def _moved_for_each(ordered: Tensor, scores: Tensor, max_share: float | None) -> Tensor | None:
+    """Whether it has moved, by each point's auxiliary p-values; shape ``(*, K, m)``."""
+    if max_share is None:
+        return None
+    n, m = ordered.shape[-1], scores.shape[-1]
+    falling, order = scores.sort(dim=-1, descending=True)
+    above = count_at_least(ordered, falling)
+    is_usual, is_borderline = above >= first_usual_count(n), above == first_usual_count(n)
+    # Point j does not count itself. Nor does it count against a higher point, which is then
+    # usual only if it is more than borderline.
+    n_borderline = torch.nn.functional.pad(is_borderline.long().cumsum(-1), (1, 0))
+    n_lost = is_usual.long() + n_borderline.gather(-1, run_starts(falling).expand_as(above))
+    n_usual = is_usual.sum(-1, keepdim=True) - n_lost
+    return has_moved(unsort(n_usual, order.expand_as(above)), m, n, max_share)
 
 
 def _contenders(ordered: Tensor, scores: Tensor, level: float) -> Tensor:
@@ -49,10 +93,13 @@ def _contenders(ordered: Tensor, scores: Tensor, level: float) -> Tensor:
     return found
 
 
-def _select_among(
-    ordered: Tensor, scores: Tensor, m: int, level: float, generator: torch.Generator | None
+def _auxiliary_sizes(
+    ordered: Tensor, scores: Tensor, m: int, level: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For the contenders of a batch of ``m``. Also gives the choice of all the other points."""
+    """For the contenders of a batch of ``m``: BH's size in each one's run, and the size it needs.
+
+    Also gives the size in the run of any other point.
+    """
     n, device = ordered.shape[-1], scores.device
     counts = torch.arange(n + 2, dtype=torch.float64, device=float64_device(device))
     needs_by_count = required_discoveries(counts / counts[-1], level, m).to(device)
@@ -66,11 +113,23 @@ def _select_among(
     best_after = torch.nn.functional.pad((needs <= position) * position, (1, 0))
     best_after, n_higher = best_after.amax(-1, keepdim=True), run_starts(falling)
     n_higher = n_higher.expand_as(needs)
-    sizes = best_before.gather(-1, n_higher).maximum(best_after * (best_after > n_higher + 1))
+    # A run ends either before the point's own place, or after it.
+    ending_before = best_before.gather(-1, n_higher)
+    ending_after = best_after * (best_after > n_higher + 1)
+    sizes, order = ending_before.maximum(ending_after), order.expand_as(needs)
+    return unsort(sizes, order), unsort(needs, order), best_before[..., -1:]
 
-    order = order.expand_as(needs)
-    size, choices = unsort(sizes, order).max(-2, keepdim=True)  # the first, if several tie
-    is_kept = unsort(needs, order).gather(-2, choices) <= size
-    draws = uniform((*size.shape[:-1], 1), device, generator)
-    pruned = (size * draws).ceil_().long().masked_fill_(~is_kept, NEVER)
-    return self_consistent(pruned).squeeze(-2), choices.squeeze(-2), best_before[..., -1].argmax(-1)
+
+def _passed_over(sizes: Tensor, is_moved: Tensor | None) -> Tensor:
+    """A score under which the batch has moved gets a size below zero, which keeps no point."""
+    return sizes if is_moved is None else sizes - NEVER * is_moved
+
+
+def _select(
+    sizes: Tensor, needs: Tensor, is_moved: Tensor | None, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    size, choices = _passed_over(sizes, is_moved).max(-2, keepdim=True)  # the first, if several tie
+    is_kept = needs.gather(-2, choices) <= size
+    draws = uniform((*size.shape[:-1], 1), size.device, generator)
+    pruned = (size.clamp(min=0) * draws).ceil_().long().masked_fill_(~is_kept, NEVER)
+    return self_consistent(pruned).squeeze(-2), choices.squeeze(-2)

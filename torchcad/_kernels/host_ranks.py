@@ -1,6 +1,5 @@
 """p-values and Benjamini-Hochberg on flat NumPy arrays, where a score's rank decides all."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -95,6 +94,11 @@ class HostRanks:
         if self._given is not None:
             return self._given
         return np.arange(1, self._size + 2) / (self._size + 1)
+
+    @cached_property
+    def first_usual_rank(self) -> int:
+        """The first whose p-value is above one half."""
+        return int(self.table.searchsorted(0.5, "right")) + 1
 
     @cached_property
     def _by_position(self) -> Array:

@@ -24,7 +24,12 @@ def evenly_spaced(scores: Tensor) -> Tensor:
 
 
 def warn_if_beyond(
-    ordered: Tensor, scores: Tensor, cure: str, above_own_group: Tensor | None = None
+    ordered: Tensor,
+    scores: Tensor,
+    cure: str,
+    above_own_group: Tensor | None = None,
+    *,
+    above: bool = True,
 ) -> bool:
     """Warn if nearly all of a batch lies on one side of its whole calibration. True if it did."""
     if len(scores) < LEAST_SIZE or ordered.shape[-1] < LEAST_SIZE:
@@ -37,7 +42,9 @@ def warn_if_beyond(
     else:
         low, high = (to_device(end, some.device) for end in ordered.aminmax())
         n_above, n_below = torch.stack([(some > high).sum(), (some < low).sum()]).tolist()
-    if above_own_group is not None:
+    if not above:
+        n_above = 0
+    elif above_own_group is not None:
         n_above = max(n_above, int(above_own_group.sum()))
     if max(n_above, n_below) < _NEARLY_ALL * len(some):
         return False

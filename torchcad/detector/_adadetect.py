@@ -131,10 +131,12 @@ class AdaDetect(Front):
         *,
         method: Method = "bh",
         subjects: Groups | None = None,
+        max_share: float | None = None,
     ) -> object:
         """A mask of the anomalies in ``x``, with a false discovery rate of at most ``alpha``."""
-        # A subclass's own detect may be older than this keyword.
-        given = {} if subjects is None else {"subjects": subjects}
+        # A subclass's own detect may be older than these keywords.
+        keywords: Record = {"subjects": subjects, "max_share": max_share}
+        given = {name: value for name, value in keywords.items() if value is not None}
         return self.detect(cast(Tensor, x), alpha, method=method, **given).selected
 
     @detects
@@ -145,15 +147,28 @@ class AdaDetect(Front):
         *,
         method: Method = "bh",
         subjects: Groups | None = None,
+        max_share: float | None = None,
     ) -> ConformalResult[object]:
         """:meth:`select`, with the learned scores and their p-values."""
-        return engine.detect(self._current(), x, Procedure(alpha, method), QUIET, subjects=subjects)
+        return engine.detect(
+            self._current(),
+            x,
+            Procedure(alpha, method, max_share=max_share),
+            QUIET,
+            subjects=subjects,
+        )
 
     def review(
-        self, x: object, k: int, *, confidence: float = 0.95, subjects: Groups | None = None
+        self,
+        x: object,
+        k: int,
+        *,
+        confidence: float = 0.95,
+        subjects: Groups | None = None,
+        max_share: float | None = None,
     ) -> Review:
         """The ``k`` most unusual rows of ``x``; see :meth:`ConformalDetector.review`."""
-        return review(self._current(), x, k, confidence, QUIET, None, subjects)
+        return review(self._current(), x, k, confidence, QUIET, None, subjects, max_share)
 
     def diagnose(
         self,
@@ -162,11 +177,14 @@ class AdaDetect(Front):
         *,
         method: Method = "bh",
         subjects: Groups | None = None,
+        max_share: float | None = None,
     ) -> Diagnosis:
         """Explain what :meth:`select` gives; see :meth:`ConformalDetector.diagnose`."""
         from ..diagnosis._estimators import diagnose
 
-        return diagnose(self._current(), x, Procedure(alpha, method), QUIET, None, subjects)
+        return diagnose(
+            self._current(), x, Procedure(alpha, method, max_share=max_share), QUIET, None, subjects
+        )
 
     def save(self, path: FilePath) -> None:
         """Write the detector, with its normal data, to one file for :func:`torchcad.load`."""

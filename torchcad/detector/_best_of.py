@@ -160,19 +160,37 @@ class BestOf(Front):
         return self
 
     @rowwise
-    def select(self, x: object, alpha: float = 0.05, *, subjects: Groups | None = None) -> object:
+    def select(
+        self,
+        x: object,
+        alpha: float = 0.05,
+        *,
+        subjects: Groups | None = None,
+        max_share: float | None = None,
+    ) -> object:
         """A mask of the anomalies in ``x``, with a false discovery rate of at most ``alpha``."""
-        return self._detect(x, alpha, subjects=subjects, with_p_values=False).selected
+        return self._detect(x, alpha, max_share, subjects=subjects, with_p_values=False).selected
 
     @chooses
     def detect(
-        self, x: object, alpha: float = 0.05, *, subjects: Groups | None = None
+        self,
+        x: object,
+        alpha: float = 0.05,
+        *,
+        subjects: Groups | None = None,
+        max_share: float | None = None,
     ) -> BestOfResult[object]:
         """:meth:`select`, with the scores and p-values, and the candidate that did the work."""
-        return self._detect(x, alpha, subjects=subjects)
+        return self._detect(x, alpha, max_share, subjects=subjects)
 
     def review(
-        self, x: object, k: int, *, confidence: float = 0.95, subjects: Groups | None = None
+        self,
+        x: object,
+        k: int,
+        *,
+        confidence: float = 0.95,
+        subjects: Groups | None = None,
+        max_share: float | None = None,
     ) -> Review:
         """The ``k`` most unusual rows of ``x``, by the candidate that promises most among them.
 
@@ -182,15 +200,22 @@ class BestOf(Front):
         Args:
             k: How many rows. Fewer come back if ``x`` has fewer.
         """
-        return review(self.state_, x, k, confidence, self._options(), None, subjects)
+        return review(self.state_, x, k, confidence, self._options(), None, subjects, max_share)
 
     def diagnose(
-        self, x: object, alpha: float = 0.05, *, subjects: Groups | None = None
+        self,
+        x: object,
+        alpha: float = 0.05,
+        *,
+        subjects: Groups | None = None,
+        max_share: float | None = None,
     ) -> Diagnosis:
         """Explain what :meth:`select` gives, by the scores of the candidate that is ``chosen``."""
         from ..diagnosis._estimators import diagnose
 
-        return diagnose(self.state_, x, Procedure(alpha), self._options(), None, subjects)
+        return diagnose(
+            self.state_, x, Procedure(alpha, max_share=max_share), self._options(), None, subjects
+        )
 
     def save(self, path: FilePath) -> None:
         """Write all candidates to one file, atomically, for :func:`torchcad.load`."""
@@ -215,8 +240,12 @@ class BestOf(Front):
                 candidates[name] = candidate_of(model, self.device, seed, trained=trained)
         return cast("dict[Name, Candidate]", candidates)
 
-    def _detect(self, x: object, alpha: float, **arguments: Any) -> BestOfResult[object]:
-        result = engine.detect(self.state_, x, Procedure(alpha), self._options(), **arguments)
+    def _detect(
+        self, x: object, alpha: float, max_share: float | None, **arguments: Any
+    ) -> BestOfResult[object]:
+        result = engine.detect(
+            self.state_, x, Procedure(alpha, max_share=max_share), self._options(), **arguments
+        )
         return cast("BestOfResult[object]", result)
 
     def _record(self, encode: Encoder, signatures: Record | None) -> Record:

@@ -250,6 +250,7 @@ class ConformalDetector(Front):
         subjects: types.Groups | None = None,
         method: types.Method = "bh",
         pruning: types.Pruning = "homogeneous",
+        max_share: float | None = None,
     ) -> object:
         """A mask of the anomalies in ``x``, with a false discovery rate of at most ``alpha``.
 
@@ -260,8 +261,10 @@ class ConformalDetector(Front):
             subjects: Required if it had subjects. Each row gets its subject's result.
             method: ``"bh"`` (WCS with a weight estimator), ``"by"`` or ``"storey"``.
             pruning: For WCS; see :func:`torchcad.functional.wcs`.
+            max_share: The largest share of anomalies that you expect. Nothing is selected from a
+                batch that has moved further. None selects as usual, but warns beyond 0.2.
         """
-        procedure, options = Procedure(alpha, method, pruning), self._options()
+        procedure, options = Procedure(alpha, method, pruning, max_share), self._options()
         return engine.detect(
             self.state_,
             x,
@@ -282,9 +285,10 @@ class ConformalDetector(Front):
         subjects: types.Groups | None = None,
         method: types.Method = "bh",
         pruning: types.Pruning = "homogeneous",
+        max_share: float | None = None,
     ) -> ConformalResult[object]:
         """:meth:`select`, with the scores and p-values behind it, from one pass of the model."""
-        procedure, options = Procedure(alpha, method, pruning), self._options()
+        procedure, options = Procedure(alpha, method, pruning, max_share), self._options()
         return engine.detect(self.state_, x, procedure, options, groups=groups, subjects=subjects)
 
     @types.rowwise
@@ -320,6 +324,7 @@ class ConformalDetector(Front):
         confidence: float = 0.95,
         groups: types.Groups | None = None,
         subjects: types.Groups | None = None,
+        max_share: float | None = None,
     ) -> Review:
         """The ``k`` most unusual rows of ``x``, and how many of them are anomalies.
 
@@ -334,7 +339,7 @@ class ConformalDetector(Front):
         member.refuse_weights("review")
         member.refuse_e_values("review")
         member.layer.calibration.warn_unless_held_out("The bound of review")
-        return review(self.state_, x, k, confidence, self._options(), groups, subjects)
+        return review(self.state_, x, k, confidence, self._options(), groups, subjects, max_share)
 
     def explain(self, x: object) -> Any:
         """What each column or pixel adds to the score, in the shape and container of ``x``.
@@ -442,6 +447,7 @@ class ConformalDetector(Front):
         subjects: types.Groups | None = None,
         method: types.Method = "bh",
         pruning: types.Pruning = "homogeneous",
+        max_share: float | None = None,
     ) -> Diagnosis:
         """Explain what :meth:`select` gives for these arguments, above all if it is nothing.
 
@@ -449,7 +455,7 @@ class ConformalDetector(Front):
         """
         from ..diagnosis._estimators import diagnose
 
-        procedure = Procedure(alpha, method, pruning)
+        procedure = Procedure(alpha, method, pruning, max_share)
         return diagnose(self.state_, x, procedure, self._options(), groups, subjects)
 
     def suspects(self, k: int, *, group: Hashable = None) -> Any:

@@ -2,21 +2,20 @@
 
 import sys
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base.checks import check_scores
-from .._base.containers import as_tensor, is_pandas, like
+from .._base.containers import is_pandas, like
 from .._base.numerics import widest_float
 from .._data.bad_cells import naming_bad_cells
-from .._data.batches import Batch, UntouchedRows, find_input, map_columns
+from .._data.batches import Batch
+from .._data.cells import with_column
 from .._data.reading import read_one_sample
 from .._data.samples import Samples
-from .._data.tables import column_names, is_table, table_like, with_value
+from .._data.tables import column_names, is_table, table_like
 from .._engine import Frozen, State
 from .._run.batching import RunOptions
 from .._run.scoring import WrappingScorer, score_all
@@ -91,7 +90,7 @@ class Explainer(WrappingScorer):
     def _column_effects(self, batch: Batch) -> Tensor:
         """How far the score falls when one column takes its typical value."""
         values, scores = self._typical_values(), self._raw_scores(batch)
-        others = [self._raw_scores(_with_column(batch, *column)) for column in enumerate(values)]
+        others = [self._raw_scores(with_column(batch, *column)) for column in enumerate(values)]
         scores, changed = scores.unsqueeze(1), torch.stack(others, 1)
         effects = (scores - changed).where(scores != changed, 0)  # infinite scores may be equal
         return effects if self._member.schema.shape else effects.squeeze(1)
@@ -121,19 +120,3 @@ class Explainer(WrappingScorer):
                 "stored none. Call calibrate(x) again."
             )
         return values
-
-
-def _with_column(batch: Batch, position: int, value: Hashable) -> Batch:
-    if isinstance(batch, UntouchedRows):
-        table = with_value(batch.read(), position, value)
-        return replace(batch, select=lambda _: table)
-    return map_columns(partial(_filled, find_input(batch), position, value), batch)
-
-
-def _filled(inputs: object, position: int, value: Any, column: object) -> object:
-    """``column`` with ``value`` at ``position``, if it is the model's input."""
-    if column is not inputs:
-        return column
-    changed = as_tensor(column, "x").clone(memory_format=torch.contiguous_format)
-    changed.view(len(changed), -1)[:, position] = value
-    return changed

@@ -39,7 +39,9 @@ def flag(
     is_one = subjects is None and is_one_sample(x, member.schema)
     groups, read = (one_label(groups), read_one_sample) if is_one else (groups, read_in_order)
     with state.seeds.undone_on_error():
-        found = evaluate(state, x, options, groups=groups, subjects=subjects, read=read)
+        found = evaluate(
+            state, x, options, groups=groups, subjects=subjects, read=read, purpose="flag"
+        )
         mask = _flags(member, found.batches[None], rate, confidence)
     return bool(found.by_row(mask)) if is_one else found.present(mask)
 

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from .._base.checks import check_integer, check_probability
+from .._base.checks import check_integer, check_max_share, check_probability
 from .._base.containers import to_numpy
 from .._base.numerics import to_device
 from .._base.types import Array, Groups
 from .._base.wording import counted
-from .._engine import Evaluation, State, evaluate
+from .._engine import Evaluation, Name, State, evaluate
+from .._engine.deciding import moved_members
 from .._engine.rows import calibration_rows
 from .._kernels.fdp import false_discovery_bound, null_envelope
 from .._kernels.groups import grouped_p_values
 from .._kernels.p_values import sorted_p_values
 from .._kernels.step_up import rank_counts
 from .._run.batching import RunOptions
+from ..functional._moved import warn_of_moved_batch
 from ..layer._batch import ScoredBatch
 
 if TYPE_CHECKING:
@@ -103,25 +106,34 @@ def review(
     options: RunOptions,
     groups: Groups | None,
     subjects: Groups | None,
+    max_share: float | None,
 ) -> Review:
     state.runner.refuse("review")
     k, confidence = check_integer(k, "k", 0), check_probability(confidence, "confidence")
+    max_share = check_max_share(max_share)
     with state.seeds.undone_on_error():
-        found = evaluate(state, x, options, groups=groups, subjects=subjects)
-        return _listed(found, k, confidence)
+        found = evaluate(state, x, options, groups=groups, subjects=subjects, purpose="select")
+        # Random ties count as ties, as they do in the list.
+        classical = {name: batch.without_draws() for name, batch in found.batches.items()}
+        if moved := moved_members(classical, max_share) if k else {}:
+            warn_of_moved_batch(moved, max_share, is_any_left=len(moved) < len(classical))
+        return _listed(found, k, confidence, () if max_share is None else moved)
 
 
-def _listed(found: Evaluation, k: int, confidence: float) -> Review:
+def _listed(found: Evaluation, k: int, confidence: float, set_aside: Collection[Name]) -> Review:
     """By whichever member promises most. The bound allows for that choice."""
     batches, inputs, seeds = found.batches, found.inputs, found.seeds
     m = len(next(iter(batches.values())).scores)
     k, risk = min(k, m), (1 - confidence) / len(batches)
-    tops = {name: _most_unusual(batch, k) for name, batch in batches.items()}
+    left = [name for name in batches if name not in set_aside]
+    tops = {name: _most_unusual(batches[name], k) for name in left or batches}
     chosen = min(tops, key=lambda name: tops[name][1].flip(0).tolist())
     batch, (top, p_values) = batches[chosen], tops[chosen]
     at_least = _bound(batch, top, risk, seeds.generator("certificate"))
     # Of m normal rows, at most m * p have a p-value up to p, on average.
     estimate = float(max(k - m * float(p_values[-1]) if k else 0, at_least))
+    if not left:  # they are still the most unusual rows, but drift would explain them
+        estimate, at_least = 0.0, 0
     summary = estimate, at_least, confidence, m, chosen
     names = calibration_rows(inputs, top.cpu(), False).as_given("the rows of a review")
     scores, shown = batch.scores[top], found.present(batch.scores)

@@ -62,9 +62,8 @@ def case_of(
         codes = calibration.groups.codes().to(device)
         names = [*(calibration.group_names or calibration.buffers.group_labels.tolist())]
     # Random ties lower a p-value only by luck, so here they count as having the classical floor.
-    if is_randomized(calibration.estimation):
-        calibration = replace(calibration, estimation=Empirical())
     batch = ScoredBatch(calibration, batch.scores.detach(), batch.weights, batch.codes)
+    batch = batch.without_draws()
     standing = batch.standing(procedure, n_looks)
     return Case(
         calibration=wide(calibration.scores),

@@ -12,6 +12,7 @@ from .._base.wording import counted
 from .._data.columns import Columns
 from .._engine import BestOfResult, Frozen, State, decide, evaluate
 from .._engine.columns import BatchColumns
+from .._engine.deciding import moved_members
 from .._engine.rows import CalibrationRows
 from .._kernels.ranks import sorted_values
 from .._kernels.surplus import leap_chance
@@ -46,7 +47,7 @@ def diagnose(
     seen = BatchColumns()
     observers = [] if state.first.by_subject else [seen]
     found = evaluate(
-        state, x, options, groups=groups, subjects=subjects, observers=observers, warns=False
+        state, x, options, groups=groups, subjects=subjects, observers=observers, purpose="diagnose"
     )
     if found.seeds.root is None:  # so that the global generator does not move either
         found = found._replace(seeds=SeedSequence(0))
@@ -62,7 +63,14 @@ def diagnose(
         case = _of_a_detector(case, state.frozen)
     summary = None if member.columns is None else member.columns.summary
     diagnosis = run_checks(case, Columns(summary, seen.sample, member.schema.columns))
-    return _of_a_contest(diagnosis, result) if isinstance(result, BestOfResult) else diagnosis
+    if isinstance(result, BestOfResult):
+        diagnosis = _of_a_contest(diagnosis, result)
+    if procedure.max_share is not None and moved_members(
+        {name: batch.without_draws()}, procedure.max_share
+    ):
+        moved = f"The batch has moved by more than max_share={procedure.max_share:g} allows."
+        diagnosis = replace(diagnosis, summary=f"{moved} {diagnosis.summary}")
+    return diagnosis
 
 
 def _of_a_detector(case: Case, member: Frozen) -> Case:
@@ -77,6 +85,8 @@ def _of_a_contest(diagnosis: Diagnosis, result: BestOfResult[Tensor]) -> Diagnos
     lead = f"This is what the candidate {name!r} shows, which has the most evidence."
     if n_alone and not diagnosis.n_selected:
         lead = f"Note that {price_of_choosing(name, n_alone, len(result.counts))}"
+    if result.set_aside:
+        lead = f"Set aside by max_share: {', '.join(map(repr, result.set_aside))}. {lead}"
     return replace(diagnosis, summary=f"{lead} {diagnosis.summary}")
 
 

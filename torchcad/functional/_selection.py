@@ -18,12 +18,14 @@ from .._base.numerics import (
 )
 from .._base.types import Pruning
 from .._kernels import step_up
-from .._kernels.best import sorted_select_best
+from .._kernels.best import count_reached, sorted_select_best
 from .._kernels.blocks import histogram, positions, running_max, unsort
 from .._kernels.host_ranks import FoundNaN
+from .._kernels.moved import USUAL_MAX_SHARE, first_usual_count, has_moved, sampling_step
 from .._kernels.p_values import classical_grid, mark_unchecked_nans, sorted_p_values
 from .._kernels.ranks import are_on_host, count_at_least, sorted_values
 from .._kernels.wcs import sorted_wcs
+from ._moved import warn_of_moved_batch
 from ._p_values import prepare_weighted
 
 
@@ -226,6 +228,7 @@ def select_best(
     scores: Tensor,
     alpha: float,
     *,
+    max_share: float | None = None,
     generator: torch.Generator | None = None,
     validate: bool = True,
 ) -> Tensor:
@@ -239,8 +242,10 @@ def select_best(
         calibration: The ``K`` scores of the same held-out normal samples, shape ``(*, K, n)``.
         scores: The ``K`` scores of the test samples, shape ``(*, K, m)``.
         alpha: The target false discovery rate, in ``(0, 1)``.
+        max_share: The largest share of anomalies that you expect. A score under which the batch
+            has moved further is set aside. None sets none aside, but warns beyond 0.2.
         generator: The source of the one uniform draw that prunes the selection.
-        validate: Check the scores for NaN.
+        validate: Check the scores for NaN, and warn of a batch that has moved.
 
     Returns:
         A boolean mask of shape ``(*, m)``.
@@ -262,8 +267,27 @@ def select_best(
             f"the K scores, got {shapes[0]} and {shapes[1]}"
         )
     calibration, scores = checks.check_pair(calibration, scores, validate=validate)
-    scores = step_up.without_nans(scores, validate)
-    return sorted_select_best(sorted_values(calibration), scores, level, generator, validate)[0]
+    ordered, scores = sorted_values(calibration), step_up.without_nans(scores, validate)
+    max_share = checks.check_max_share(max_share)
+    selected = sorted_select_best(ordered, scores, level, generator, validate, max_share)[0]
+    if checks.should_check(scores, validate):
+        _warn_if_moved(ordered, scores, selected, max_share)
+    return selected
+
+
+def _warn_if_moved(
+    ordered: Tensor, scores: Tensor, selected: Tensor, max_share: float | None
+) -> None:
+    step = sampling_step(scores.shape[-1]) if max_share is None else 1
+    some, n = scores[..., ::step], ordered.shape[-1]
+    n_usual, m = count_reached(ordered, some, first_usual_count(n)).squeeze(-1), some.shape[-1]
+    is_moved = has_moved(n_usual, m, n, max_share or USUAL_MAX_SHARE)
+    if max_share is None:
+        is_moved &= selected.any(-1, keepdim=True)
+    fewest = n_usual.masked_fill(~is_moved, m).reshape(-1, scores.shape[-2]).amin(0).tolist()
+    if shares := {f"score {k}": 1 - 2 * count / m for k, count in enumerate(fewest) if count < m}:
+        is_any_left = len(shares) < len(fewest)
+        warn_of_moved_batch(shares, max_share, is_any_left=is_any_left, can_diagnose=False)
 
 
 def e_values(calibration: Tensor, scores: Tensor, alpha_bh: float) -> Tensor:

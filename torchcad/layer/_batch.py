@@ -1,6 +1,7 @@
 """A batch of test scores against a calibration: its p-values, and which procedure selects."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, cast, get_args
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._base.numerics import (
     CPU,
     comparable,
     is_traced,
+    size_as_float,
     to_device,
     to_float64,
     widest_float,
@@ -25,15 +27,24 @@ from .._base.types import Array, Groups, Method, Numbers, Pruning
 from .._data.labels import look_up_codes, read_labels
 from .._kernels import step_up
 from .._kernels.bands import break_ties
+from .._kernels.best import count_reached
 from .._kernels.blocks import histogram, lookup
 from .._kernels.groups import GroupIndex, grouped_p_values
 from .._kernels.host_ranks import FoundNaN, HostRanks
 from .._kernels.kernel_estimate import kernel_p_values
 from .._kernels.moments import effective_sample_size
+from .._kernels.moved import (
+    USUAL_MAX_SHARE,
+    first_usual_count,
+    has_moved,
+    least_share,
+    sampling_step,
+)
 from .._kernels.p_values import banded_p_values, mark_unchecked_nans, sorted_p_values
 from .._kernels.ranks import count_at_least, count_below, exceeds
 from .._kernels.surplus import leap_chance
 from .._kernels.wcs import sorted_wcs
+from ..functional._moved import warn_of_moved_batch
 from ._calibration import Calibration, build_calibration
 from ._standing import TAIL_SIZE, Owner, Standing, depths_for
 
@@ -45,12 +56,14 @@ class Procedure(NamedTuple):
     alpha: float
     method: Method = "bh"
     pruning: Pruning = "homogeneous"
+    max_share: float | None = None
 
     def check(self, estimation: scoring.Estimation, *, weighted: bool, grouped: bool) -> float:
         """Refuse what has no guarantee. Returns the level, with its slack."""
         level = with_slack(checks.check_probability(self.alpha, "alpha"))
         checks.check_choice(self.method, "method", _METHODS)
         checks.check_choice(self.pruning, "pruning", _PRUNINGS)
+        checks.check_max_share(self.max_share)
         if self.method == "storey" and (
             weighted or grouped or not scoring.is_classical(estimation)
         ):
@@ -156,6 +169,91 @@ class ScoredBatch:
             selected = step_up.step_up(p_values, used)
         return selected
 
+    def moved(self, max_share: float, p_values: Tensor | None = None) -> Tensor:
+        """Whether each row of scores has moved, shape ``(*, 1)``. Pass ``p_values`` if known."""
+        n_usual, m = self._count_usual(p_values), self.scores.shape[-1]
+        return has_moved(n_usual, m, self._effective_size(), max_share)
+
+    def moved_share(
+        self, max_share: float | None, p_values: Tensor | None = None, among: Tensor | None = None
+    ) -> float | None:
+        """The share of anomalies that would explain the batch; None unless it has moved.
+
+        Without a ``max_share`` this is for a warning only, so it looks at a part of a large batch.
+        ``among`` is a selection, whose empty rows are passed over.
+        """
+        if not self.scores.numel():
+            return None
+        if max_share is None and (step := sampling_step(self.scores.shape[-1])) > 1:
+            p_values = None if p_values is None else p_values[..., ::step]
+            return self._every(step).moved_share(USUAL_MAX_SHARE, p_values, among)
+        m, n_usual = self.scores.shape[-1], self._fewest_usual(p_values, among)
+        least = least_share(n_usual, m, float(self._effective_size()))
+        return 1 - 2 * n_usual / m if least > (max_share or USUAL_MAX_SHARE) else None
+
+    def _every(self, step: int) -> "ScoredBatch":
+        parts = (self.scores, self.weights, self.codes)
+        scores, weights, codes = (None if x is None else x[..., ::step] for x in parts)
+        return ScoredBatch(self.calibration, cast(Tensor, scores), weights, codes)
+
+    def _fewest_usual(self, p_values: Tensor | None, among: Tensor | None) -> float:
+        counts = self._count_usual(p_values)
+        if among is not None and among.dim() > 1:
+            counts = counts.masked_fill(~among.any(-1, keepdim=True), self.scores.shape[-1])
+        return int(counts.min())
+
+    def _count_usual(self, p_values: Tensor | None) -> Tensor:
+        """The p-values above one half, shape ``(*, 1)``."""
+        calibration = self.calibration
+        if (
+            p_values is None
+            and calibration.has_ranks
+            and scoring.is_classical(calibration.estimation)
+        ):
+            scores = step_up.without_nans(self.scores, self.is_checked)
+            return count_reached(calibration.scores, scores, first_usual_count(calibration.size))
+        # Without random ties, which the caller has drawn if there are any, nothing is drawn here.
+        p_values = self.p_values(None) if p_values is None else p_values
+        return (~(p_values <= 0.5)).sum(-1, keepdim=True)
+
+    def _effective_size(self) -> float | Tensor:
+        """The plain calibration rows that would give the bulk of the p-values as precisely."""
+        calibration, device = self.calibration, self.scores.device
+        if calibration.weights is not None:
+            return to_device(effective_sample_size(calibration.weights).min(), device)
+        if calibration.groups is None or self.codes is None:
+            return calibration.size
+        sizes = calibration.groups.bounds.diff().to(device)
+        codes = self.codes.clamp(min=0).flatten()
+        shares = histogram(codes, len(sizes)) / size_as_float(codes.shape[0], device)
+        return 1 / (shares.square() / sizes).sum()
+
+    def select_unless_moved(
+        self,
+        procedure: Procedure,
+        generator: torch.Generator | None,
+        p_values: Tensor | None,
+        owner: Owner | None,
+    ) -> Tensor:
+        """:meth:`select`, with ``max_share``. With an ``owner``, it also warns."""
+        if p_values is None and scoring.is_randomized(self.calibration.estimation):
+            p_values = self.p_values(generator)
+        selected, max_share = self.select(procedure, generator, p_values), procedure.max_share
+        if max_share is not None:
+            selected = selected & ~self.moved(max_share, p_values)
+        if owner is None or not self.is_checked or not selected.numel():
+            return selected
+        is_empty = not _any(selected)
+        if max_share is not None or not is_empty:
+            among = selected if max_share is None else None
+            if (share := self.moved_share(max_share, p_values, among)) is not None:
+                warn_of_moved_batch({None: share}, max_share)
+                return selected
+        if is_empty and self.calibration.has_floor and "floor" not in self.calibration.warned:
+            owner = owner if self.weights is None else "weighted"
+            self.calibration.warn_of_obstacle(self.standing(procedure), owner)
+        return selected
+
     def at_resolution_floor(self) -> Tensor:
         """Mark the scores above all the calibration scores that they are ranked among."""
         ordered, groups, n = self.calibration.scores, self.calibration.groups, self.calibration.size
@@ -163,14 +261,6 @@ class ScoredBatch:
             return exceeds(self.scores, ordered[..., -1:])
         top_positions = (groups.keys[groups.bounds[1:] - 1] % (n + 1)).to(self.scores.device)
         return count_at_least(ordered, self.scores) < n - lookup(top_positions, self.codes)
-
-    def warn_if_held_back(self, selected: Tensor, procedure: Procedure, owner: Owner) -> None:
-        """Explain an empty selection, once for a calibration, if the batch holds anomalies."""
-        calibration = self.calibration
-        is_due = self.is_checked and calibration.has_floor and "floor" not in calibration.warned
-        if is_due and selected.numel() and not _any(selected):
-            owner = owner if self.weights is None else "weighted"
-            calibration.warn_of_obstacle(self.standing(procedure), owner)
 
     def standing(self, procedure: Procedure, n_looks: int = 1) -> Standing:
         """Of several rows of scores, only the most that lie above the whole calibration count."""
@@ -203,6 +293,13 @@ class ScoredBatch:
         by_rank = step_up.rank_counts(ordered, self.scores, depths[-1] + 1)
         counts = by_rank.cumsum(0)[torch.tensor(depths, device=by_rank.device)].tolist()
         return counts, _leap_chance(ordered, self.scores, counts[0]) if counts[0] else 1.0
+
+    def without_draws(self) -> "ScoredBatch":
+        """The same, with classical p-values in place of random ties."""
+        if not scoring.is_randomized(self.calibration.estimation):
+            return self
+        calibration = replace(self.calibration, estimation=scoring.Empirical())
+        return ScoredBatch(calibration, self.scores, self.weights, self.codes)
 
     def first_row(self) -> "ScoredBatch":
         """Of a batch and a calibration that each have several rows of scores."""
@@ -310,6 +407,15 @@ class _HostBatch(ScoredBatch):
                 return torch.from_numpy(self._ranks.select(flat, level))
         checks.check_scores(self.scores, "scores", validate=self.is_checked, min_dims=1)
         return super().select(procedure, generator, p_values)
+
+    def _every(self, step: int) -> ScoredBatch:
+        scores, array = self.scores[..., ::step], self._array[..., ::step]
+        return _HostBatch(self.calibration, scores, self.is_checked, self._ranks, array)
+
+    def _fewest_usual(self, p_values: Tensor | None, among: Tensor | None) -> float:
+        if self._array.ndim > 1:
+            return super()._fewest_usual(p_values, among)
+        return self._ranks.count_from(self._array, self._ranks.first_usual_rank)
 
     def _count_above(self, depths: tuple[int, ...]) -> tuple[list[int], float]:
         counts, extremes = self._ranks.count_above(self._array, depths)

@@ -47,7 +47,8 @@ class ConformalLayer(ExactModule):
     Args:
         estimation: From :mod:`torchcad.scoring`; ``Empirical()`` by default.
         generator: The source of random draws, on any device, where a call names none.
-        validate: Check values on each call, at the cost of a device sync.
+        validate: Check values on each call, and warn of a batch that has moved. That costs a
+            device sync.
 
     Example:
         >>> layer = ConformalLayer().calibrate(torch.arange(99.0))
@@ -171,6 +172,7 @@ class ConformalLayer(ExactModule):
         groups: Groups | None = None,
         method: Method = "bh",
         pruning: Pruning = "homogeneous",
+        max_share: float | None = None,
         generator: torch.Generator | None = None,
     ) -> object:
         """A mask of discoveries, with a false discovery rate of at most ``alpha`` in each row.
@@ -184,10 +186,9 @@ class ConformalLayer(ExactModule):
             pruning: For WCS; see :func:`torchcad.functional.wcs`.
             generator: The source of random ties and pruning.
         """
-        calibration, procedure = self.calibration, Procedure(alpha, method, pruning)
+        calibration, procedure = self.calibration, Procedure(alpha, method, pruning, max_share)
         batch = read_batch(calibration, scores, weights, groups, validate=self.validate, min_dims=1)
-        selected = batch.select(procedure, generator or self.generator)
-        batch.warn_if_held_back(selected, procedure, "layer")
+        selected = batch.select_unless_moved(procedure, generator or self.generator, None, "layer")
         return like(selected, scores)
 
     def diagnose(

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias, cast
 import torch
 from torch import Tensor
 
-from .._base.checks import check_choice, check_optional_callable, check_probability
+from .._base.checks import check_choice, check_max_share, check_optional_callable, check_probability
 from .._base.lightning_internals import Fetched, watch_fetches
 from .._base.numerics import CPU
 from .._base.types import FilePath, Record
@@ -83,8 +83,10 @@ class ConformalCallback(Callback):
         filename: Where weights and calibration are written, relative to the run's checkpoint
             folder, which may be an fsspec URL; None writes nothing.
         seed: For random ties and the ``"mc"`` band.
+        max_share: For ``result``, as in :meth:`torchcad.ConformalDetector.select`.
     """
 
+    max_share: float | None = None  # older pickles lack it
     _run: Run | None = None
     _bound_values = ""
 
@@ -98,6 +100,7 @@ class ConformalCallback(Callback):
         checkpoint: Literal["last", "best"] = "last",
         filename: FilePath | None = "calibrated.ckpt",
         seed: int | None = None,
+        max_share: float | None = None,
     ) -> None:
         super().__init__()
         check_choice(checkpoint, "checkpoint", ("last", "best"))
@@ -105,6 +108,7 @@ class ConformalCallback(Callback):
         self.score = _checked_score(score, estimation)
         self.estimation = resolve_estimation(estimation)
         self.alpha, self.checkpoint = check_probability(alpha, "alpha"), checkpoint
+        self.max_share = check_max_share(max_share)
         self.filename = None if filename is None else os.fspath(filename)
         self._calibrations = Calibrations()
         self._result: _Result | list[_Result] | None = None
@@ -146,7 +150,8 @@ class ConformalCallback(Callback):
             self.alpha,
             self.checkpoint,
         )
-        return f"ConformalCallback{parts!r}{self._bound_values}"
+        share = "" if self.max_share is None else f", max_share={self.max_share:g}"
+        return f"ConformalCallback{parts!r}{self._bound_values}{share}"
 
     def state_dict(self) -> Record:
         current = self._calibrations.current
@@ -385,7 +390,7 @@ class ConformalCallback(Callback):
             steps.follow()
             self._after_last_hook(trainer, module).score_next()
         run, self._run = self._after_last_hook(trainer, module), None
-        results = run.results(self.alpha)
+        results = run.results(self.alpha, self.max_share)
         self._result = results[0] if len(results) == 1 else results
         run.warn_if_incomplete()
         n_selected = sum(int(result.selected.sum()) for result in results)

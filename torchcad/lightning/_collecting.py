@@ -104,11 +104,12 @@ class Run:
         is_last = self.steps.anywhere(is_last) if self.steps else is_last
         self._check(is_due=is_due or is_last, with_weights=is_last)
 
-    def results(self, alpha: float) -> list[ConformalResult[Tensor]]:
+    def results(self, alpha: float, max_share: float | None) -> list[ConformalResult[Tensor]]:
         """One selection a loader."""
         state = cast(Calibrated, self.calibrated).state
+        procedure = Procedure(alpha, max_share=max_share)
         with state.seeds.undone_on_error():
-            return [detect_scores(state, scores, Procedure(alpha)) for scores in self._scores()]
+            return [detect_scores(state, scores, procedure) for scores in self._scores()]
 
     def _scores(self) -> list[dict[Name, Tensor]]:
         """Each loader's, over all ranks."""

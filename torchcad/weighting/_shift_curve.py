@@ -5,9 +5,9 @@ an equal share of the normal test points. The gaps are pooled into bins that shr
 and a logistic regression of test points against gaps gives each bin a log ratio.
 
 The constants of the model are tuned, not derived. They were chosen together by simulation, on the
-designs of ``benchmarks/quality/shifts.py`` and on other shifts, so that benchmark is no independent test of
-them. Each comment says what the value trades off. Too low a ratio at the top raises the false
-discovery rate (FDR), and too high a ratio lowers the power.
+designs of ``benchmarks/quality/shifts.py`` and on other shifts, so that benchmark is no independent
+test of them. Each comment says what the value trades off. Too low a ratio at the top raises the
+false discovery rate (FDR), and too high a ratio lowers the power.
 """
 
 import math
