@@ -10,13 +10,19 @@ import math
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
+from torch.distributed.fsdp import (
+    CPUOffloadPolicy,
+    MixedPrecisionPolicy,
+    fully_shard,
+    register_fsdp_forward_method,
+)
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
@@ -43,6 +49,14 @@ class Network(nn.Module):
             raise KeyError("no such token")
         return self.last(hidden)
 
+    def decode(self, x):
+        return self.forward(x)
+
+    def generate(self, x):
+        """It enters its own unit again, both while that holds its weights and afterwards."""
+        self(x)
+        return self(x)
+
 
 class Stream(IterableDataset):
     def __init__(self, rows):
@@ -55,6 +69,8 @@ class Stream(IterableDataset):
 def under_fsdp(network, mesh=MESH, **options):
     for part in (network.first, network.last, network):
         fully_shard(part, mesh=mesh, **options)
+    for name in ("decode", "generate"):
+        register_fsdp_forward_method(network, name)
     return network
 
 
@@ -200,6 +216,58 @@ def check_one_rank_fails():
         detector.calibrate(NORMAL)
 
 
+def check_gathers_outside_forward():
+    def by_hand(module, x):
+        module.unshard()
+        return module(x)
+
+    def errors_of(reconstruct):
+        def score(module, x):
+            if (x == 4321).any():  # before the first gather
+                raise KeyError("bad row")
+            return (reconstruct(module, x) - x).square().mean(1)
+
+        return score
+
+    module = under_fsdp(copy.deepcopy(PLAIN))
+    module.generate = torch.no_grad()(module.generate)
+    attributes = dict(vars(module))
+    for call in (lambda m, x: m.decode(x), lambda m, x: m.generate(x), by_hand):
+        detector = ConformalDetector(TorchDetector(module, errors_of(call)), batch_size=16)
+        check_calibration(detector.calibrate(own(NORMAL, 30)))
+        if hasattr(module, "reset_iter_state"):
+            for value, message in ((4321, "bad row"), (1234, "no such token")):
+                with pytest.raises(Exception, match=message):
+                    detector.score_samples(torch.full((3, 4), float(value * RANK)))
+        check_detects(detector, own(TEST, 9), own(torch.arange(41), 9))
+    assert vars(module) == attributes
+
+
+def check_offloading():
+    """It changes nothing where the CPU also computes. With an accelerator it is refused."""
+    policy = CPUOffloadPolicy(pin_memory=False)
+    detector = sharded_detector(lambda x: under_fsdp(x, offload_policy=policy))
+    check_calibration(detector.calibrate(own(NORMAL, 30)))
+    on_cuda = mock.patch.object(type(MESH), "device_type", property(lambda _: "cuda"), create=True)
+    with on_cuda, pytest.raises(ValueError, match="CPUOffloadPolicy"):
+        detector.calibrate(NORMAL)
+    check_detects(detector, own(TEST, 9), own(torch.arange(41), 9))
+
+
+def check_half_precision_shards():
+    module = under_fsdp(copy.deepcopy(PLAIN).bfloat16())
+    detector = ConformalDetector(module).calibrate(own(NORMAL, 30))
+    expected = detector.compute_p_values(TEST)
+    shard = module.first.bias.data.to_local()
+    for position in range(3):  # two of them share a word, and one is left over
+        before = shard.clone()
+        shard[position] += RANK
+        with pytest.raises((RuntimeError, ValueError), match="weights have changed"):
+            detector.compute_p_values(TEST)
+        shard.copy_(before)
+    assert torch.equal(detector.compute_p_values(TEST), expected)
+
+
 def check_refusals():
     detector = sharded_detector().calibrate(NORMAL)
     module, labels = detector.detector, torch.arange(99) % 2
@@ -282,7 +350,8 @@ def check_lightning():
         run.fit(model, loader(TRAIN))
         loaded = torchcad.load(callback.checkpoint_path, module=plain)
         assert torch.equal(plain.net.last.weight, model.net.last.weight.full_tensor())
-        assert loaded.state_.frozen.guard.fingerprint == callback.detector.state_.frozen.guard.fingerprint
+        guards = (loaded.state_.frozen.guard, callback.detector.state_.frozen.guard)
+        assert guards[0].fingerprint == guards[1].fingerprint
         assert not torch.equal(plain.net.last.weight, PLAIN.last.weight)
         assert_close(loaded.layer_.calibration_scores, errors(plain, NORMAL).sort().values)
         assert torch.equal(callback.detector.compute_p_values(TEST), loaded.compute_p_values(TEST))
@@ -301,6 +370,11 @@ def check_lightning():
     stored = ConformalCallback(alpha=ALPHA, filename=None)
     parallel(stored).predict(Sharded(), loader(TEST), ckpt_path=callback.checkpoint_path)
     check_result(stored, plain, TEST)
+
+    for method in ("decode", "generate"):  # one rank has a batch more, and calls no forward
+        model.predict_step = lambda batch, _, name=method: getattr(model.net, name)(batch[0])
+        parallel(callback).predict(model, loader(TEST[:33]))
+        check_result(callback, plain, TEST[:33])
 
     changing = Sharded()
     changing.on_predict_batch_end = lambda *_: setattr(changing, "sign", -1 if RANK else 1)
@@ -336,6 +410,9 @@ check_tensor_parallelism()
 check_random_draws()
 check_mixed_precision()
 check_one_rank_fails()
+check_gathers_outside_forward()
+check_offloading()
+check_half_precision_shards()
 check_refusals()
 if importlib.util.find_spec("lightning"):
     warnings.filterwarnings("ignore", "Nothing was selected")

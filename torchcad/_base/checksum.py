@@ -25,6 +25,22 @@ def _words(tensor: Tensor) -> Tensor:
     return flat.view(torch.int32) if flat.element_size() >= 4 else flat.view(torch.uint8)
 
 
+def as_words(tensor: Tensor) -> list[Tensor]:
+    """Its bits as int32, but for a few bytes at either end.
+
+    :func:`checksum` reads narrow dtypes byte by byte, and stored values depend on that. Of these
+    parts it gives another value, in a quarter of the operations.
+    """
+    flat = _words(tensor)
+    if flat.dtype == torch.int32:
+        return [flat]
+    start = -int(flat.storage_offset()) % 4
+    stop = len(flat) - (len(flat) - start) % 4
+    if stop <= start:
+        return [flat]
+    return [flat[:start], flat[start:stop].view(torch.int32), flat[stop:]]
+
+
 def _blocks(tensors: Iterable[Tensor]) -> Iterator[Tensor]:
     """Join small tensors and cut large ones, by their sizes alone."""
     pending: list[Tensor] = []

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._base.checksum import checksum, hash_multipliers
+from .._base.checksum import as_words, checksum, hash_multipliers
 from .._base.host import unowned_view
 from .._base.numerics import CPU, tensor_version
 from .._base.types import Record
@@ -233,7 +233,8 @@ class ShardedGuard(WeightGuard):
 
     def _checksum(self) -> int:
         reshard(self.modules)
-        return checksum(local_part(x) for module in self.modules for x in _weights(module))
+        shards = (local_part(x) for module in self.modules for x in _weights(module))
+        return checksum(part for shard in shards if shard.numel() for part in as_words(shard))
 
     def check(self, n_samples: int | None = None) -> None:
         if self._checksum() != self._own_fingerprint:

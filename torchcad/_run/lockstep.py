@@ -7,7 +7,7 @@ raised an error would otherwise leave the others waiting in that gather.
 
 import pickle
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import cast
 
 import numpy as np
@@ -21,7 +21,7 @@ from .._base.seeds import derive_seed
 from .._data.batches import Batch, Column, batch_length, columns_of, map_columns, own_copy
 from ..distributed._collectives import agreement, gather_integers, object_from, own_rank
 from .scoring import Scorer, WrappingScorer
-from .sharded import abandon_forward, batch_sharers, reshard, units_of, whole
+from .sharded import abandon_forward, batch_sharers, before_gathers, reshard, units_of, whole
 
 # What a rank says at a meeting. These are negative, since before a unit it says that unit's number.
 _HAS_BATCH, _IDLE, _SCORED, _FAILED = -1, -2, -3, -4
@@ -66,7 +66,7 @@ class Lockstep(WrappingScorer):
     def __init__(self, scorer: Scorer, modules: Sequence[nn.Module]) -> None:
         super().__init__(scorer)
         self._modules = modules
-        self._numbers = {unit: number for number, unit in enumerate(units_of(modules))}
+        self._units = units_of(modules)
         self.sharers = batch_sharers(modules)
 
     @property
@@ -124,9 +124,7 @@ class Lockstep(WrappingScorer):
     def _forward(self, batch: Batch, busy: list[bool]) -> Tensor | None:
         """None if the model has failed on another rank's batch."""
         try:
-            with ExitStack() as hooks:
-                for unit in self._numbers:
-                    hooks.enter_context(unit.register_forward_pre_hook(self._enter, prepend=True))
+            with before_gathers(self._units, self._enter):
                 scores = whole(self._scorer.score_batch(batch))
             self._reach(_SCORED)
             return scores
@@ -144,13 +142,13 @@ class Lockstep(WrappingScorer):
             reshard(self._modules)  # so that every batch finds the module in the same state
         return None
 
-    def _enter(self, unit: nn.Module, inputs: object) -> None:
+    def _enter(self, number: int) -> None:
         if torch.is_grad_enabled():
             raise ValueError(
                 "a score that takes gradients cannot be used with a module under fully_shard, "
                 "whose backward pass mixes the ranks' gradients"
             )
-        self._reach(self._numbers[unit])
+        self._reach(number)
 
     def _reach(self, place: int) -> None:
         places = {other[0] for other in self._meet(place)}

@@ -7,7 +7,7 @@ from torch import nn
 
 from .._engine import Name, line_up, runner_for
 from .._run.scoring import Scorer
-from .._run.sharded import is_sharded, reshard, units_of
+from .._run.sharded import before_gathers, is_sharded, reshard, units_of
 from ..adapters._scorer import ModelScorer
 from ..adapters._signature import Verdict
 from ..distributed._collectives import gather_integers, gather_objects
@@ -51,8 +51,8 @@ class Steps:
         return self.anywhere(False)
 
     def begin(self) -> None:
-        for unit in self._units if self._has_followers else ():
-            self._hooks.enter_context(unit.register_forward_pre_hook(self._enter, prepend=True))
+        if self._has_followers:
+            self._hooks.enter_context(before_gathers(self._units, self._enter))
 
     def end(self) -> None:
         self.remove_hooks()
@@ -69,8 +69,7 @@ class Steps:
             self._units[number].unshard()
             self._units[number].reshard()
 
-    def _enter(self, unit: nn.Module, inputs: object) -> None:
-        number = self._units.index(unit)
+    def _enter(self, number: int) -> None:
         self._units[number].reshard()  # one that still holds its weights would not gather them
         self._say(number)
 
