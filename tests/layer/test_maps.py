@@ -10,7 +10,13 @@ import pytest
 import torch
 from torch import nn
 
-from torchcad import ConformalDetector, ConformalMap, ConformalWarning, ReconstructionError
+from torchcad import (
+    ConformalDetector,
+    ConformalLayer,
+    ConformalMap,
+    ConformalWarning,
+    ReconstructionError,
+)
 
 from ..helpers import assert_at_most, assert_equal
 
@@ -245,6 +251,22 @@ def test_the_error_map_is_refused_where_it_cannot_be():
         ReconstructionError(nn.ReLU(), map_dims=-1)
     with pytest.raises(ValueError, match="one score a sample"):
         ConformalDetector(errors).calibrate(torch.randn(30, 1, 4, 5))
+
+
+@pytest.mark.parametrize("shape", [(4, 6), (3, 5), (1, 4, 5), (20,)])
+@pytest.mark.parametrize("convert", [torch.Tensor.clone, torch.Tensor.numpy, torch.Tensor.tolist])
+def test_maps_of_several_sizes_are_refused(shape, convert):
+    maps, mixed = calibrated(), [convert(torch.randn(x)) for x in ((4, 5), (4, 5), shape)]
+    before, objects = maps.calibration_scores.clone(), np.empty(3, dtype=object)
+    for position, entry in enumerate(mixed):
+        objects[position] = entry
+    for several in (mixed, tuple(mixed), objects):
+        for call in (maps.calibrate, maps.update, maps, maps.mask, maps.image_p_values):
+            with pytest.raises(ValueError, match=r"one size.* \(4, 5\) and map 2 has"):
+                call(several)
+    assert_equal(maps.calibration_scores, before)
+    with pytest.raises(TypeError, match="evenly nested"):
+        ConformalLayer().calibrate(mixed)
 
 
 def test_several_batches_at_once_are_refused():

@@ -124,7 +124,10 @@ def as_tensor(values: object, name: str) -> Tensor:
             else tensor
         )
     except (TypeError, ValueError, RuntimeError) as error:
-        cells = np.array(values if isinstance(values, list | tuple) else [], dtype=object)
+        try:
+            cells = np.array(values if isinstance(values, list | tuple) else [], dtype=object)
+        except (TypeError, ValueError, RuntimeError):  # such as arrays of several shapes
+            cells = np.empty(0, dtype=object)
         if any(cell is None or isinstance(cell, str) for cell in cells.flat):
             return _array_to_tensor(cells, name)  # reads None as missing, or names the text
         raise TypeError(

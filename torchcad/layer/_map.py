@@ -224,7 +224,7 @@ class ConformalMap(ExactModule):
                 f"{name} must be one batch of maps, got a {type(maps).__name__} of several. Call "
                 "update(batch) for each batch, or torch.stack single volumes."
             )
-        values = check_real_tensor(as_tensor(maps, name), name)
+        values = check_real_tensor(_as_maps(maps, name), name)
         # A sum is the cheapest pass that NaN survives, and masking takes only one other pass.
         if should_check(values, self.validate) and math.isnan(values.sum().item()):
             check_scores(values, name)
@@ -336,6 +336,27 @@ def _resolution_of(maps: Tensor) -> tuple[int, ...]:
     while len(shape) > 1 and shape[0] == 1:
         shape = shape[1:]
     return shape
+
+
+def _as_maps(maps: object, name: str) -> Tensor:
+    try:
+        return as_tensor(maps, name)
+    except TypeError:
+        shapes = [_shape_of(entry) for entry in maps] if isinstance(maps, Iterable) else []
+        others = [position for position, shape in enumerate(shapes) if shape != shapes[0]]
+        if not others or not (shapes[0] and shapes[others[0]]):
+            raise
+    raise ValueError(
+        f"{name} must hold maps of one size, but map 0 has shape {shapes[0]} and map {others[0]} "
+        f"has {shapes[others[0]]}. The guarantee holds at one resolution only: resize them all "
+        "alike, or keep a ConformalMap for each size."
+    )
+
+
+def _shape_of(entry: object) -> tuple[int, ...]:
+    if isinstance(entry, list | tuple):
+        return (len(entry), *_shape_of(entry[0])) if entry else (0,)
+    return tuple(getattr(entry, "shape", ()))
 
 
 def _holds_batches(maps: object) -> bool:
