@@ -8,8 +8,7 @@ from torch import Tensor
 from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU
 from .._data.samples import Rows, Samples
-from .._kernels.ranks import sorted_values
-from .._kernels.ties import repeated_scores
+from .._kernels.ties import has_repeats
 from .._run.batching import RunOptions
 from .._run.scoring import Observer
 from ..adapters._independence import PROBE_ROWS, Probe, check_collation
@@ -70,8 +69,8 @@ def _examined(
             check_collation(running.score_batch, rows)
         # Rounding matters only where it can break a tie.
         is_steady_network = scorer.is_network and not sources and scores.is_floating_point()
-        if is_steady_network and len(repeated_scores(sorted_values(scores), sample_size=1)):
-            rounding = probe.rounding(running.score_batch, column, scorer.row_length)
+        if is_steady_network and has_repeats(scores):
+            rounding = probe.rounding(running.score_batch, column, scorer.row_length or 0.0)
     # Each rank has tried only its own rows, and all must score alike from here on.
     all_sources, roundings = zip(*runner.gathered((sources, rounding)), strict=True)
     sources = tuple(dict.fromkeys(source for own in all_sources for source in own))

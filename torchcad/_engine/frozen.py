@@ -115,8 +115,8 @@ class Frozen(Member):
     def __post_init__(self) -> None:
         calibration, folds, model = self.layer.calibration, self.scorer.folds, self.scorers()[0]
         groups, ordered = calibration.groups, calibration.scores if folds is None else folds
-        smallest_group = None if groups is None else int(groups.bounds.diff().min())
-        vars(self)["ties"] = find_ties(ordered, model.rounding, smallest_group, model.row_length)
+        ties = find_ties(ordered, groups, model.rounding, model.row_length, self.schema.dtype)
+        vars(self)["ties"] = ties
 
     @classmethod
     def of(

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._base.numerics import has_float64, is_traced, to_device, to_float64, widest_float
 from .._base.types import Record
 from .._kernels.moments import safe_scale
+from .._kernels.ties import distinct_median
 
 _BLOCK_ELEMENTS = 2**23  # of the matrix of distances: 32 MB, and wide enough for a fast product
 _SPARE_NEIGHBORS = 3  # measured exactly too, since rounding may swap close ones in the search
@@ -27,10 +28,12 @@ class Distance(nn.Module):
     def row_length(self) -> float:
         """How far a typical row is from zero. Rounding grows with that, not with the distance."""
         length, radius = self.length_and_radius()
-        return min(length, _MOST_RADII * radius) or length
+        return min(length, _MOST_RADII * radius)
 
     def length_and_radius(self) -> tuple[float, float]:
-        """A typical row's distance from zero, and from the centre of the rows."""
+        """A typical row's distance from zero, and the rows' radius if no column were wider than
+        the narrowest. Neither may grow with one huge value or one wide column.
+        """
         raise NotImplementedError
 
     @classmethod
@@ -96,8 +99,10 @@ class Neighbors(Distance):
         return {name: getattr(self, name) for name in ("reference", "scale", "k", "is_precise")}
 
     def length_and_radius(self) -> tuple[float, float]:
-        radius = float(self.squared_norms[: len(self.reference)].mean().sqrt())
-        return float((self.centre / self.scale).norm()) + radius, radius
+        some = to_float64(self.reference[:: max(len(self.reference) // _TRIAL_ROWS, 1)])
+        some = some / to_float64(self.scale)
+        narrowest = float(column_scales(some)[1].nan_to_num(torch.inf).min())
+        return float(distinct_median(some.norm(dim=1))), narrowest * some.shape[1] ** 0.5
 
     def forward(self, rows: Tensor) -> Tensor:
         if is_traced():

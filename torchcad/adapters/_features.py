@@ -155,6 +155,7 @@ class KnownNeighborsDetector(FeatureDetector):
 
 class FeatureScorer(TorchScorer):
     distance: Distance | None = None
+    _moved: tuple[Distance, Distance] | None = None  # the distance, and its copy on another device
     can_train = True
 
     def __init__(self, detector: FeatureDetector, device: torch.device | None) -> None:
@@ -172,8 +173,8 @@ class FeatureScorer(TorchScorer):
         return self.pinned_device or module_device(self.module) or own or CPU
 
     @property
-    def row_length(self) -> float:  # type: ignore[override]
-        return 0.0 if self.distance is None else self.distance.row_length()
+    def row_length(self) -> float | None:  # type: ignore[override]
+        return None if self.distance is None else self.distance.row_length()
 
     def modules(self) -> list[nn.Module]:
         return [self.module] if self.distance is None else [self.module, self.distance]
@@ -214,19 +215,26 @@ class FeatureScorer(TorchScorer):
             self.module(*inputs, **named)
         return as_floats(found_layer(found, self.layer))
 
-    def run_model(self, batch: Batch) -> Tensor:
+    def _distance_on(self, device: torch.device) -> Distance:
+        """A copy if the network has been moved, since a device without float64 rounds it."""
         assert self.distance is not None
+        if module_device(self.distance) == device:
+            return self.distance
+        original, moved = self._moved or (None, self.distance)
+        if original is not self.distance or module_device(moved) != device:
+            moved = self.distance.restored(self.distance.stored(), device)
+            self._moved = self.distance, moved
+        return moved
+
+    def run_model(self, batch: Batch) -> Tensor:
         rows = self.embed(batch)
-        if module_device(self.distance) != rows.device:  # the network has been moved
-            self.distance.to(rows.device)
         with autocast_as(rows.device, None):
-            scores: Tensor = self.distance(rows)
+            scores: Tensor = self._distance_on(rows.device)(rows)
         return scores
 
     def as_module(self) -> nn.Module:
-        assert self.distance is not None
         network = self.module if self.has_network else None
-        return FeatureModule(network, self.layer, self.distance, self.autocast)
+        return FeatureModule(network, self.layer, self._distance_on(self.device), self.autocast)
 
     def train(
         self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions

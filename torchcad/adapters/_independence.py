@@ -76,13 +76,15 @@ class Probe:
             return 0.0
         batch, scores = self._joined()
         expected = to_float64(scores if column is None else scores[:, column])
-        scale, largest = magnitudes(expected, expected) + row_length, 0.0
+        scale, largest = magnitudes(expected, expected) + row_length, torch.zeros_like(expected)
         for rows in (slice(None), *(slice(row, row + 1) for row in range(len(scores)))):
             with suppress(RuntimeError, ValueError, IndexError):  # it may refuse that size
                 found = to_float64(score(batches.take_rows(batch, rows))).to(expected.device)
                 changes = (found - expected[rows]).abs() / scale[rows]
-                largest = max(largest, float(changes.nan_to_num(0, posinf=0).max()))
-        return largest
+                largest[rows] = largest[rows].maximum(changes.nan_to_num(0, posinf=0))
+        *others, worst = sorted(largest.tolist())
+        # One row alone may sit on a discontinuity, or hold a huge value.
+        return float(max(others, default=0) if worst > _SLACK_FOR_SIZE else worst)
 
     def _joined(self) -> tuple[Batch, Tensor]:
         """At most ``PROBE_ROWS`` of the rows as one batch, and their scores."""

@@ -54,7 +54,8 @@ class ModelScorer(AnomalyScorer):
     # What calibration finds out. Until then, and in files of release 0.1, the sources are unknown.
     sources: tuple[Source, ...] | None = None  # the global generators that it draws from
     rounding = 0.0  # how much its scores change with the batch size; see _kernels/ties.py
-    row_length = 0.0  # of the rows between which it measures a distance, in the unit of its scores
+    # Of the rows between which it measures a distance, if it does, in the unit of its scores.
+    row_length: float | None = None
 
     @property
     def members(self) -> Sequence[ModelScorer]:

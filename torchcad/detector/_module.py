@@ -66,5 +66,5 @@ class DetectorModule(nn.Module):
         return self.layer(self._with_ties(scores), groups=groups)
 
     def _with_ties(self, scores: Tensor) -> Tensor:
-        ties = self.constants.get("ties", scores.device)
+        ties = getattr(self.constants, "ties", None)  # unrounded, since they must be rounded down
         return scores if ties is None else Ties(ties[0], ties[1]).restore(scores)
