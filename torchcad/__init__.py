@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .adapters import (
         AnomalyDetector,
         AutoencoderDetector,
+        CellDetector,
         ForecastDetector,
         MahalanobisDetector,
         NeighborsDetector,
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
         ConformalDetector,
         ConformalResult,
         Review,
+        Screening,
+        screen,
     )
     from .monitor import Event, EventMonitor, ExchangeabilityMonitor
     from .persistence import load
@@ -39,8 +42,9 @@ else:
     _DEFERRED = {
         "series._windows": "windows",
         "adapters": "AnomalyDetector AutoencoderDetector MahalanobisDetector NeighborsDetector "
-        "ForecastDetector ReconstructionError TorchDetector",
-        "detector": "AdaDetect BestOf BestOfResult ConformalDetector ConformalResult Review",
+        "CellDetector ForecastDetector ReconstructionError TorchDetector",
+        "detector": "AdaDetect BestOf BestOfResult ConformalDetector ConformalResult Review "
+        "Screening screen",
         "monitor": "Event EventMonitor ExchangeabilityMonitor",
         "persistence": "load",
         "resampling": "CrossValidation DerandomizedSplits JackknifeBootstrap Split",
@@ -75,3 +79,4 @@ __all__ += ["Diagnosis", "Finding"]
 __all__ += ["adapters", "certificates", "distributed", "functional", "martingales", "metrics"]
 __all__ += ["monitor", "resampling", "scoring", "weighting"]
 __all__ += ["Event", "EventMonitor", "ForecastDetector", "windows"]
+__all__ += ["CellDetector", "Screening", "screen"]

@@ -6,7 +6,8 @@ from torch import nn
 
 from ._base.seeds import SeedSequence
 from ._base.types import Device, FilePath, Record
-from ._engine import Frozen, State, setup_of
+from ._engine import Frozen, Pooled, Setup, State, setup_of
+from ._engine.refitting import Refit
 from ._format.encoding import KEYWORDS, Decoder
 from ._format.files import RECORD_KEY, read_file
 from .adapters._side_by_side import naming_candidate
@@ -66,20 +67,23 @@ def load(
     decode = Decoder(PARTS, record["modules"], supplied, trust)
     is_best = record["kind"] == "BestOf"
     records: dict[str | None, Record] = record["candidates"] if is_best else {None: record}
-    decoded, detectors = {}, {}
+    decoded, detectors, states = {}, {}, {}
     for name, own in records.items():
         decode.candidate = name
         decoded[name] = decode(own["state"]), decode(own["arguments"])
     with decode.weights_loaded():
         for name, own in records.items():
             with naming_candidate(name):
-                detectors[name] = _detector(own, *decoded[name], device)
+                if own["kind"] == "Refitted":
+                    states[name] = _refitted(*decoded[name], device)
+                else:
+                    detectors[name] = _detector(own, *decoded[name], device)
+                    states[name] = detectors[name].state_
     if not is_best:
         return detectors[None]
     arguments = decode(record["arguments"]) | {"device": device}
     seeds = SeedSequence(arguments["seed"], decode(record["state"])["draws"])
-    states = {cast(str, name): own.state_ for name, own in detectors.items()}
-    state = State.contest(states, seeds, owns_models=True)
+    state = State.contest(cast("dict[str, State]", states), seeds, owns_models=True)
     return as_best_of(state, arguments.pop("candidates"), **arguments)
 
 
@@ -95,6 +99,11 @@ def _detector(
     _check_code(member, record)
     detector.state_ = State.of(member, SeedSequence(member.setup.seed, state["draws"]))
     return detector
+
+
+def _refitted(state: Record, arguments: Record, device: Device) -> State:
+    setup = Setup(**arguments | {"device": device})
+    return State.of(Pooled.from_record(state, setup, Refit(setup)))
 
 
 def _check_code(member: Frozen, record: Record) -> None:

@@ -25,7 +25,15 @@ from .loaders import (
 from .samples import Samples, SampleSource
 from .schema import Schema, Untouched
 from .streams import LoadedRows, StreamedSamples
-from .tables import in_fitted_order, is_table, read_table, table_of, table_of_one_row, table_values
+from .tables import (
+    in_fitted_order,
+    is_table,
+    other_columns,
+    read_table,
+    table_of,
+    table_of_one_row,
+    table_values,
+)
 from .untouched import SparseRows, TextRows, is_passed_text
 
 
@@ -39,6 +47,8 @@ def _is_structured(sample: object) -> bool:
 
 def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
     """Wrap ``x``. With ``in_order``, results will be matched to its rows by position."""
+    if schema.needs_table and not is_table(x):
+        x = _as_table(x, schema)
     if isinstance(x, Tensor) or (type(x) is np.ndarray and x.dtype.kind in "biuf"):
         return ArrayRows(x, schema)
     if isinstance(x, DataLoader) and in_order:
@@ -60,8 +70,8 @@ def read_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:
         return SparseRows(x, schema)
     if is_passed_text(x, schema):
         return TextRows(x, schema)
-    if (ordered := _by_name(x, schema)) is not None:
-        return ArrayRows(x, schema, ordered)
+    if (cells := _by_name(x, schema)) is not None:
+        return ArrayRows(x, schema, cells)
     if isinstance(x, list) and x and _is_structured(x[0]):
         return DatasetRows(x, schema)
     if isinstance(x, list | tuple | int | float) or hasattr(x, "__array__"):
@@ -84,12 +94,26 @@ def reads_alike(x: object, first: Schema, second: Schema) -> bool:
     elif has_method(x, "tocsr"):
         kinds = ("sparse",)
     elif is_table(x) or isinstance(x, Mapping):
-        kinds = ("tables", "mixed")
+        is_mixed = is_table(x) and other_columns(x)
+        kinds = ("tables", "mixed", "cells") if is_mixed else ("tables", "mixed")
     is_same_form = all((kind in first.untouched) == (kind in second.untouched) for kind in kinds)
-    return is_same_form and first.columns == second.columns
+    return is_same_form and (first.columns, first.kinds) == (second.columns, second.kinds)
 
 
-def _by_name(x: Any, schema: Schema) -> Tensor | None:
+def _as_table(x: object, schema: Schema) -> object:
+    if isinstance(x, Mapping):
+        return table_of(x)
+    if (rows := _by_name(x, schema)) is None:
+        raise TypeError(
+            f"x must be a table with the columns {cast(list[Hashable], schema.columns)[:20]}, "
+            f"since the normal data had text or dates, got {type(x).__name__}"
+        )
+    return table_of(
+        {name: [row[at] for row in rows] for at, name in enumerate(schema.columns or ())}
+    )
+
+
+def _by_name(x: Any, schema: Schema) -> list[list[object]] | None:
     """A list of rows that name their cells, such as ``iterrows`` gives, in the fitted order."""
     if not (isinstance(x, list) and x and schema.columns is not None):
         return None
@@ -100,7 +124,7 @@ def _by_name(x: Any, schema: Schema) -> Tensor | None:
     if names is None or set(names) != set(schema.columns):
         return None
     rows = (row._asdict() if has_method(row, "_fields") else row for row in x)
-    return as_tensor([[plain(row[name]) for name in schema.columns] for row in rows], "x")
+    return [[plain(row[name]) for name in schema.columns] for row in rows]
 
 
 def read_calibration_samples(x: object, schema: Schema, *, in_order: bool) -> Samples:

@@ -15,8 +15,11 @@ from .._base.types import Record
 from .batches import Batch, find_input, input_key
 from .masks import MASK, has_padding
 
-# "text" is a flat sequence of strings, and "mixed" any rows that hold more than numbers.
-Untouched = Literal["tables", "text", "mixed", "sparse"]
+# "text" is a flat sequence of strings, and "mixed" any rows that hold more than numbers. A model
+# that takes "cells" gets any table as kinds.py reads it, and gaps as NaN.
+Untouched = Literal["tables", "text", "mixed", "sparse", "cells"]
+# A "code" is a label that is a number already: a boolean, or a category of numbers.
+Kind = Literal["number", "code", "text", "date", "zoned date", "duration"]
 
 _SCALE_ROWS = 256  # of a batch, which are enough to tell its scale
 
@@ -35,8 +38,10 @@ class Schema:
     dtype: torch.dtype | None = None
     scales: tuple[float, float] | None = None  # the range of typical samples' largest magnitudes
     value_range: tuple[float, float] | None = None  # the lowest and the highest value seen
-    training_hashes: Tensor | None = None  # of a sample of the training rows
+    training_hashes: Tensor | None = None  # of a sample of the training rows; ascending since 0.4
     training_share: float = 1.0  # the share of the training rows in that sample
+    training_part: float | None = None  # the training rows' share of all that were fitted
+    kinds: list[Kind] | None = None  # of the columns, if some are read as more than numbers
     # The position, lowest and highest value of each column that only rose or only fell.
     running: list[tuple[int, float, float]] | None = None
 
@@ -48,8 +53,19 @@ class Schema:
     def from_record(cls, record: Record) -> Schema:
         return cls(**{name: value for name, value in record.items() if name != "is_frozen"})
 
-    def is_label(self, position: int) -> bool:
-        return False
+    @property
+    def labels(self) -> list[int]:
+        """The positions of the columns whose values have no order or size."""
+        return [at for at, kind in enumerate(self.kinds or ()) if kind in ("code", "text")]
+
+    @property
+    def needs_table(self) -> bool:
+        """Whether some cells reach the model as numbers that the caller does not know."""
+        return self.kinds is not None and not {"number", "code"}.issuperset(self.kinds)
+
+    @property
+    def is_flat(self) -> bool:
+        return self.shape is not None and len(self.shape) <= 1
 
     def with_columns(self, names: list[Hashable]) -> Schema:
         return replace(self, columns=names) if self.columns is None else self
@@ -58,8 +74,13 @@ class Schema:
         """With what ``other`` remembers of the training rows."""
         if other is None:
             return self
-        hashes, share = other.training_hashes, other.training_share
-        return replace(self, training_hashes=hashes, training_share=share)
+        return replace(
+            self,
+            training_hashes=other.training_hashes,
+            training_share=other.training_share,
+            training_part=other.training_part,
+            kinds=other.kinds or self.kinds,
+        )
 
     def with_shape(self, shape: Sequence[int]) -> Schema:
         if self.shape is None:

@@ -30,7 +30,10 @@ from .._base.containers import (
 )
 from .._base.numerics import CPU
 from .._base.types import Array
+from .._base.warnings import warn
 from .arrays import ArrayRows
+from .kinds import read_cells
+from .misread import misreading, wrong_separator
 from .samples import Rows, describe_cell
 from .schema import Schema
 from .untouched import PassedRows
@@ -38,7 +41,7 @@ from .untouched import PassedRows
 if TYPE_CHECKING:
     Table: TypeAlias = nw.DataFrame[Any]
 
-_TEXT_CURE = "Convert or drop them, or pass a scikit-learn Pipeline that encodes them."
+_TEXT_CURE = "Convert or drop them."
 
 
 def is_table(x: object) -> bool:
@@ -110,7 +113,7 @@ def in_fitted_order(source: object, schema: Schema) -> object:
     return source if order is None else _wrapped(source)[:, order].to_native()
 
 
-def _other_columns(source: object) -> list[int]:
+def other_columns(source: object) -> list[int]:
     """The positions of the columns whose type is not a number's."""
     if is_pandas(source):
         return [at for at, dtype in enumerate(source.dtypes) if dtype.kind not in "biuf"]
@@ -118,20 +121,31 @@ def _other_columns(source: object) -> list[int]:
     return [at for at, dtype in enumerate(dtypes) if not dtype.is_numeric() and dtype != nw.Boolean]
 
 
+def _column(source: object, position: int) -> nw.Series[Any]:
+    if is_pandas(source):
+        return nw.from_native(source.iloc[:, position], series_only=True)
+    return _wrapped(source)[:, position]
+
+
 def _first_other_value(source: object, position: int) -> tuple[int, object] | None:
     """A column's first cell that is no number. Text that reads as one comes last."""
-    column = source.iloc[:, position] if is_pandas(source) else _wrapped(source)[:, position]
-    cells = [(row, x) for row, x in enumerate(column.to_list()) if not is_number_or_missing(x)]
+    entries = _column(source, position).to_list()
+    cells = [(row, x) for row, x in enumerate(entries) if not is_number_or_missing(x)]
     unreadable = (x for x in cells if not re.fullmatch(r"\s*[-+]?[\d.]+(e[-+]?\d+)?\s*", str(x[1])))
     return next(unreadable, cells[0] if cells else None)
 
 
 def table_values(source: object, name: str = "x", cure: str = _TEXT_CURE) -> Tensor | Array:
     """The table as numbers, or an error that names the row, column and value that is none."""
-    names = column_names(source) if (others := _other_columns(source)) else []
+    names = column_names(source) if (others := other_columns(source)) else []
     for position in others:
         if found := _first_other_value(source, position):
             cell = describe_cell(found[1], found[0], index_of(source), names[position])
+            texts = dict.fromkeys(
+                x for x in _column(source, position).to_list() if isinstance(x, str)
+            )
+            if misread := misreading(names[position], texts, _library_of(source)):
+                cure = f"That column holds {misread}"
             raise TypeError(
                 f"{name} must be numeric, got {cell} "
                 f"(non-numeric columns {[names[at] for at in others[:20]]}). {cure}"
@@ -150,13 +164,13 @@ class _PassedTable(PassedRows):
         return len(column_names(self.table))
 
     def numbers(self, index: Tensor) -> Tensor | None:
-        kept = np.delete(table_cells(self._select(index.numpy())), _other_columns(self.table), 1)
+        kept = np.delete(table_cells(self._select(index.numpy())), other_columns(self.table), 1)
         return torch.from_numpy(kept) if kept.shape[1] else None
 
     def find_missing(self, is_bad: Callable[[Tensor], Tensor]) -> str | None:
         values, others = (
             self.numbers(torch.arange(self.length, device=CPU)),
-            set(_other_columns(self.table)),
+            set(other_columns(self.table)),
         )
         if values is None or not len(places := is_bad(values).nonzero()):
             return None
@@ -166,7 +180,7 @@ class _PassedTable(PassedRows):
 
     def find_text(self, complaint: str) -> str | None:
         names = column_names(self.table)
-        for position in _other_columns(self.table) if "convert" in complaint else ():
+        for position in other_columns(self.table) if "convert" in complaint else ():
             found = _first_other_value(self.table, position)
             if found and repr(found[1]) in complaint:
                 return describe_cell(found[1], found[0], self.index, names[position])
@@ -217,16 +231,32 @@ def read_table(source: object, schema: Schema) -> Rows:
     table = in_fitted_order(source, schema)
     # A pipeline that was fitted on an array goes on getting arrays.
     is_wanted = "tables" in schema.untouched and (schema.columns is not None or not schema.shape)
+    is_first = "cells" in schema.untouched and schema.columns is None and schema.shape is None
     schema = schema.with_columns(column_names(table))
-    if is_wanted or ("mixed" in schema.untouched and _other_columns(table)):
+    if is_first and (argument := wrong_separator(column_names(table), _library_of(table))):
+        warn(
+            f"x has the single column {column_names(table)[0]!r}, which looks like several. Give "
+            f"read_csv {argument}."
+        )
+    if schema.kinds is not None or (is_first and other_columns(table)):
+        return _read_as_cells(source, table, schema)
+    if is_wanted or ("mixed" in schema.untouched and other_columns(table)):
         schema = replace(schema, library=schema.library or _pipeline_library(table))
         return _PassedTable(source, _for_pipeline(table, schema), schema)
     return ArrayRows(source, schema, table_values(table))
 
 
+def _read_as_cells(source: object, table: object, schema: Schema) -> Rows:
+    names = column_names(table)
+    columns = [_column(table, position) for position in range(len(names))]
+    cells, kinds = read_cells(columns, names, schema.kinds, _library_of(table))
+    return ArrayRows(source, replace(schema, kinds=kinds), cells)
+
+
 def table_of_one_row(cells: dict[Hashable, object], schema: Schema) -> object:
     """One sample's named cells as a batch: a table if the model reads tables, else numbers."""
-    if "tables" in schema.untouched or not all(map(is_number_or_missing, cells.values())):
+    reads_tables = "tables" in schema.untouched or schema.kinds is not None
+    if reads_tables or not all(map(is_number_or_missing, cells.values())):
         return table_of({name: [cell] for name, cell in cells.items()})
     values = list(cells.values())
     order = schema.column_order(list(cells)) or range(len(values))
@@ -243,7 +273,7 @@ def table_of(columns: Mapping[Any, object], library: str | None = None) -> objec
 
 def table_cells(source: object) -> Array:
     """The table as a float array, in which columns of other types are missing."""
-    others, names = set(_other_columns(source)), column_names(source)
+    others, names = set(other_columns(source)), column_names(source)
     kept = [position for position in range(len(names)) if position not in others]
     cells = np.full((len(cast(Sized, source)), len(names)), np.nan)
     if kept:
@@ -255,18 +285,16 @@ def table_cells(source: object) -> Array:
 def commonest_values(source: object) -> dict[int, Hashable]:
     """Of each column that holds no numbers, by its position."""
     found = {}
-    for position in _other_columns(source):
-        column = source.iloc[:, position] if is_pandas(source) else _wrapped(source)[:, position]
-        counts = Counter(
-            x for x in column.to_list() if isinstance(x, Hashable) and not is_missing(x)
-        )
+    for position in other_columns(source):
+        entries = _column(source, position).to_list()
+        counts = Counter(x for x in entries if isinstance(x, Hashable) and not is_missing(x))
         found[position] = counts.most_common(1)[0][0] if counts else None
     return found
 
 
 def with_value(source: object, position: int, value: Any) -> object:
     """A copy of the table in which all cells of one column hold ``value``."""
-    is_number = position not in _other_columns(source)
+    is_number = position not in other_columns(source)
     # A column of integers keeps its type only for a value that it can hold.
     keeps_type = is_number and float(value).is_integer()
     if is_pandas(source):

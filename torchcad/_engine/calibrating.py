@@ -30,6 +30,7 @@ from .members import Candidate, Member, State
 from .rows import CalibrationRows, calibration_rows
 from .runners import Runner, Share
 from .sharded import runner_for
+from .stacking import scores_for
 
 
 def calibrate(
@@ -176,8 +177,10 @@ class CalibrationPass:
     ) -> None:
         samples, self.n_rows = inputs.samples, 0
         self._candidates, self._inputs = candidates, inputs
-        learner, columns = SchemaLearner(samples.schema, samples.has_fixed_shape), BatchColumns()
-        scorers = {name: own.scorer for name, own in candidates.items() if own.scorer}
+        learner = SchemaLearner(samples.schema, samples.has_fixed_shape)
+        columns = BatchColumns(samples.schema.labels)
+        scorers = {x: own for name, c in candidates.items() for x, own in c.helpers(name).items()}
+        scorers |= {name: own.scorer for name, own in candidates.items() if own.scorer}
         with ExitStack() as contexts:
             self._kept = {
                 name: Collector(keep, samples.length)
@@ -213,5 +216,6 @@ class CalibrationPass:
             kept = self._kept[name].rows.result(CPU) if name in self._kept else None
             with naming_candidate(name):
                 examined = replace(candidate, scorer=self._scorers.get(name))
-                members[name] = examined.member(self._scores.get(name), kept, inputs, facts)
+                scores = scores_for(name, candidate.helpers(name), self._scores)
+                members[name] = examined.member(scores, kept, inputs, facts)
         return members

@@ -1,9 +1,10 @@
 """What a detector remembers of the calibration rows' columns, for `diagnose` and `explain`."""
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 
 from torch import Tensor
 
+from .._base.containers import as_tensor
 from .._base.types import Record
 from .._data.batches import Batch, UntouchedRows, find_input
 from .._data.columns import ColumnSample, ColumnSummary
@@ -13,8 +14,9 @@ from .._data.tables import commonest_values, is_table, table_cells
 class BatchColumns:
     """An observer that keeps an even sample of the rows' numbers."""
 
-    def __init__(self, length: int | None = None) -> None:
-        self.sample = ColumnSample(length)
+    def __init__(self, labels: Sequence[int] = ()) -> None:
+        """``labels`` are the positions of columns whose numbers only stand for labels."""
+        self.sample, self._labels = ColumnSample(), labels
 
     def observe(self, batch: Batch, scores: Tensor) -> None:
         if isinstance(batch, UntouchedRows):
@@ -23,7 +25,10 @@ class BatchColumns:
             if is_table(rows) and self.sample.modes is None:
                 self.sample.modes = commonest_values(rows)
         else:
-            self.sample.add(find_input(batch))
+            self.sample.add(cells := find_input(batch))
+            if self._labels and self.sample.modes is None:
+                modes = as_tensor(cells, "x")[:, self._labels].mode(0).values.tolist()
+                self.sample.modes = dict(zip(self._labels, modes, strict=True))
 
 
 class CalibrationColumns:

@@ -1,5 +1,6 @@
 """From a test batch to its scores under every member, paired with their calibrations."""
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -17,6 +18,7 @@ from .._data.batches import Batch
 from .._data.reading import read_samples
 from .._data.samples import Samples, real_numbers_in
 from .._data.schema import Schema
+from .._mistakes.fitted import warn_if_fitted
 from .._mistakes.inputs import ScaleCheck
 from .._mistakes.running import RunningCheck, warn_of_running_columns
 from .._mistakes.scores import LEAST_SIZE, evenly_spaced, warn_if_beyond, warn_of_subject_sizes
@@ -27,9 +29,10 @@ from ..adapters._scorer import AnomalyScorer
 from ..adapters._side_by_side import naming_candidate
 from ..layer._batch import ScoredBatch
 from .frozen import Frozen
-from .inputs import Inputs, Name, Read, read_inputs
+from .inputs import Inputs, Name, Read, Reading, read_inputs
 from .members import State
 from .runners import Scores, checked, line_up
+from .stacking import scores_for
 
 _OTHER_SCALE = (
     "Look for other units or scaling, or for a row number or time among the columns. diagnose(x) "
@@ -45,6 +48,7 @@ class Evaluation(NamedTuple):
     inputs: Inputs
     seeds: SeedSequence  # for what is still to be drawn for this batch
     own_rows: Tensor | None = None  # this rank's, if the batches hold those of all ranks
+    readings: Sequence[Reading] = ()
 
     def by_row(self, values: Tensor) -> Tensor:
         """From one value a unit to one for each of the caller's rows."""
@@ -83,19 +87,23 @@ def evaluate(
     for names, inputs in readings:
         with ExitStack() as contexts:
             turns = {x: state.members[x].turn(inputs, state, options, contexts) for x in names}
-            scorers = {name: turn.scorer for name, turn in turns.items() if turn.scorer}
+            helpers = {name: state.members[name].helpers(name) for name in names}
+            scorers: dict[Name, AnomalyScorer] = dict(ChainMap(*map(dict, helpers.values())))
+            scorers |= {name: turn.scorer for name, turn in turns.items() if turn.scorer}
             observers += [observer for turn in turns.values() for observer in turn.observers]
             scores = _score(state, scorers, inputs.samples, options, observers)
         for name, turn in turns.items():
             with naming_bad_cells(inputs.samples), naming_candidate(name):
-                batches[name] = turn.finish(scores.by_name.get(name))
+                batches[name] = turn.finish(scores_for(name, helpers[name], scores.by_name))
         observers = []  # a second reading holds the same samples
     batches = {name: batches[name] for name in state.members}
-    found = Evaluation(batches, readings[0].inputs, digest.seeds(), scores.own_rows)
-    if purpose != "diagnose":
-        with state.runner.agreement():  # a warning may be set to raise
-            if not (scale.warn() or _warn_if_running(state, readings[0].names, running)):
-                _warn_if_unlike(state, found, purpose)
+    found = Evaluation(batches, readings[0].inputs, digest.seeds(), scores.own_rows, readings)
+    with state.runner.agreement():  # a warning may be set to raise
+        is_fitted = purpose != "score" and warn_if_fitted(readings[0].inputs.samples)
+        if purpose == "diagnose" or is_fitted:
+            return found
+        if not (scale.warn() or _warn_if_running(state, readings[0].names, running)):
+            _warn_if_unlike(state, found, purpose)
     return found
 
 

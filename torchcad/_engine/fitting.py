@@ -86,12 +86,13 @@ def _trained(
     options: RunOptions,
 ) -> dict[Name, Candidate]:
     """Each remembers its training rows, so that a later calibration on those is noticed."""
-    trained, shows_progress = {}, None not in candidates and options.progress
+    trained: dict[Name, Candidate] = {}
+    shows_progress = None not in candidates and options.progress
     with progress_bar(shows_progress, "fitting", len(candidates), "candidates") as bar:
         for name, candidate in candidates.items():
             own = task if name is None else task._replace(seed=derive_seed(task.seed, name))
             with naming_candidate(name):
-                candidate = candidate.trained(data.rows, own, options)
+                candidate = candidate.trained(data.rows, own, options, trained)
             trained[name] = replace(
                 candidate, schema=data.remembered_in(candidate.schema, task.rows)
             )

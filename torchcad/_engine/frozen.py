@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -36,7 +37,7 @@ from ..layer._batch import Procedure, ScoredBatch, read_batch
 from ..layer._calibration import Origin
 from ..layer._standing import Owner
 from ..resampling import CrossValidation, DerandomizedSplits, JackknifeBootstrap
-from .inputs import Inputs
+from .inputs import Inputs, Name
 from .members import Candidate, Member, State, Turn, facts_from, joined_rows
 from .rows import CalibrationRows
 from .setup import Reweighter, Setup
@@ -58,7 +59,10 @@ class Model(Candidate):
     def untrained(cls, setup: Setup, *, may_be_trained: bool = False) -> Model:
         """With ``may_be_trained``, a network without a training loop is taken as it is."""
         scorer = setup.scorer(trained=False)
-        schema = Schema(untouched=scorer.untouched(trained=False))
+        kinds = scorer.untouched(trained=False)
+        if setup.weight_estimator is not None:  # it would take the numbers of labels for sizes
+            kinds = tuple(kind for kind in kinds if kind != "cells")
+        schema = Schema(untouched=kinds)
         if may_be_trained and not scorer.can_train:
             return cls(setup=setup, schema=schema, scorer=scorer.as_trained())
         return cls(setup=setup, schema=schema, scorer=scorer, needs_training=True)
@@ -85,7 +89,9 @@ class Model(Candidate):
                 return replace(self, schema=replace(self.schema, untouched=kinds))
         return self
 
-    def trained(self, rows: Rows, task: TrainingTask, options: RunOptions) -> Model:
+    def trained(
+        self, rows: Rows, task: TrainingTask, options: RunOptions, before: Mapping[Name, Candidate]
+    ) -> Model:
         if not self.needs_training:
             return self
         ((_, scorer),) = self.scorer.train(rows, [task], 1, options)

@@ -48,13 +48,19 @@ class Candidate(ABC):
     def modules(self) -> list[nn.Module]:
         return [] if self.scorer is None else self.scorer.modules()
 
+    def helpers(self, name: Name) -> Mapping[Name, ModelScorer]:
+        """The models whose scores it takes in place of its own, if it has that ``name``."""
+        return {}
+
     def ready_for(self, x: object) -> Self:
         """Itself, if nothing about the form of its input is left to find out from ``x``."""
         return self
 
     @abstractmethod
-    def trained(self, rows: Rows, task: TrainingTask, options: RunOptions) -> Self:
-        """A copy that has learned from the task's rows."""
+    def trained(
+        self, rows: Rows, task: TrainingTask, options: RunOptions, before: Mapping[Name, Candidate]
+    ) -> Self:
+        """A copy that has learned from the task's rows, as the candidates ``before`` it have."""
 
     @abstractmethod
     def keeping(self) -> AbstractContextManager[BatchFunction | None]:
@@ -117,6 +123,10 @@ class Member(ABC):
     @abstractmethod
     def turn(self, inputs: Inputs, state: State, options: RunOptions, contexts: ExitStack) -> Turn:
         """Prepare for a pass over ``inputs``. ``contexts`` end with that pass."""
+
+    def helpers(self, name: Name) -> Mapping[Name, ModelScorer]:
+        """As ``Candidate.helpers``. Its turn then finishes with their scores."""
+        return {}
 
     def reads_column(self, batch: Batch, position: int, value: float) -> bool:
         """Whether the scores of ``batch`` may change if that column takes ``value``."""

@@ -5,6 +5,7 @@ Its learner sees one pool, in an order that cannot tell the two apart. So they s
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from typing import Protocol, cast
@@ -20,6 +21,7 @@ from .._base.types import Record
 from .._data.batches import BatchFunction
 from .._data.masks import sole_input
 from .._data.samples import Rows
+from .._data.schema import Schema
 from .._kernels.blocks import unsort
 from .._kernels.segments import reduce_by_key
 from .._run.batching import RunOptions
@@ -29,13 +31,17 @@ from ..layer._batch import Procedure, ScoredBatch, read_batch
 from ..layer._calibration import build_calibration
 from ..layer._standing import Owner
 from ..scoring import Empirical
-from .inputs import Inputs
+from .frozen import Model
+from .inputs import Inputs, Name
 from .members import Candidate, Member, State, Turn, facts_from, joined_rows
 from .setup import Setup
+from .stacking import Stack
 
 
 class Learner(Protocol):
-    def score_pool(self, reference: Tensor, pool: Tensor, seeds: SeedSequence) -> Tensor:
+    def score_pool(
+        self, reference: Tensor, pool: Tensor, schema: Schema, seeds: SeedSequence
+    ) -> Tensor:
         """One score for each row of the shuffled ``pool``. ``reference`` holds training rows."""
 
 
@@ -45,10 +51,22 @@ class Adaptive(Candidate):
 
     learner: Learner
     reference: Tensor | None = None
+    # If given, it keeps at most so many training rows, and the models before it are its helpers.
+    stacked_rows: int | None = None
+    stack: Stack | None = None
 
-    def trained(self, rows: Rows, task: TrainingTask, options: RunOptions) -> Adaptive:
-        reference = score_all(FunctionScorer(sole_input, CPU), rows.subset(task.rows))
-        return replace(self, reference=_checked(reference))
+    def trained(
+        self, rows: Rows, task: TrainingTask, options: RunOptions, before: Mapping[Name, Candidate]
+    ) -> Adaptive:
+        kept, stack = rows.subset(task.at_most(self.stacked_rows)), None
+        reference = _checked(score_all(FunctionScorer(sole_input, CPU), kept), self.schema)
+        if self.stacked_rows is not None:
+            helpers = {str(name): own for name, own in before.items() if isinstance(own, Model)}
+            stack = Stack.of(helpers, kept, options)
+        return replace(self, reference=reference, stack=stack)
+
+    def helpers(self, name: Name) -> Mapping[Name, ModelScorer]:
+        return {} if self.stack is None else self.stack.scorers(name)
 
     def keeping(self) -> AbstractContextManager[BatchFunction]:
         return nullcontext(sole_input)
@@ -56,7 +74,7 @@ class Adaptive(Candidate):
     def member(
         self, scores: Tensor | None, kept: Tensor | None, inputs: Inputs, facts: Record
     ) -> Pooled:
-        rows, subjects = _checked(cast(Tensor, kept)), inputs.subjects
+        rows, subjects = _checked(cast(Tensor, kept), self.schema), inputs.subjects
         check_calibration(rows.new_zeros(len(rows)))
         if subjects is not None:
             subjects.check_rows(len(rows))
@@ -65,6 +83,8 @@ class Adaptive(Candidate):
             reference=cast(Tensor, self.reference),
             calibration=rows,
             subject_codes=None if subjects is None else subjects.codes,
+            stack=self.stack,
+            helper_scores=scores,
             **facts,
         )
 
@@ -75,12 +95,15 @@ class Pooled(Member):
     reference: Tensor
     calibration: Tensor
     subject_codes: Tensor | None = None  # of each calibration row, from 0
+    stack: Stack | None = None
+    helper_scores: Tensor | None = None  # of the calibration rows
 
     is_pooled = True
 
     def to_record(self) -> Record:
-        names = ("reference", "calibration", "subject_codes")
-        return {name: getattr(self, name) for name in names} | super().to_record()
+        names = ("reference", "calibration", "subject_codes", "helper_scores")
+        own = {name: getattr(self, name) for name in names}
+        return own | {"stack": self.stack and self.stack.to_record()} | super().to_record()
 
     @classmethod
     def from_record(cls, record: Record, setup: Setup, learner: Learner) -> Pooled:
@@ -89,6 +112,8 @@ class Pooled(Member):
             reference=record["reference"],
             calibration=record["calibration"],
             subject_codes=record.get("subject_codes"),
+            stack=record.get("stack") and Stack.from_record(record["stack"]),
+            helper_scores=record.get("helper_scores"),
             **facts_from(record, setup),
         )
 
@@ -105,16 +130,22 @@ class Pooled(Member):
     def check_procedure(self, procedure: Procedure) -> None:
         procedure.check(Empirical(), weighted=False, grouped=False)
 
+    def helpers(self, name: Name) -> Mapping[Name, ModelScorer]:
+        return {} if self.stack is None else self.stack.scorers(name)
+
     def turn(self, inputs: Inputs, state: State, options: RunOptions, contexts: ExitStack) -> Turn:
         kept = Collector(sole_input, inputs.samples.length)
-        return Turn(None, [kept], lambda _: self._batch(_checked(kept.rows.result(CPU)), inputs))
+        return Turn(None, [kept], lambda scores: self._batch(kept.rows.result(CPU), scores, inputs))
 
-    def _batch(self, test: Tensor, inputs: Inputs) -> ScoredBatch:
+    def _batch(self, test: Tensor, helper_scores: Tensor | None, inputs: Inputs) -> ScoredBatch:
         n, how = len(self.calibration), self.setup.subject_score
-        test = test.reshape(len(test), *self.calibration.shape[1:])
+        test = _checked(test.reshape(len(test), *self.calibration.shape[1:]), self.schema)
         pool = torch.cat([to_device(self.calibration, test.device), test])
-        order, seeds = _shuffled(pool, self.setup.seed)
-        found = self.learner.score_pool(self.reference, pool[order], seeds)
+        reference, (order, seeds) = self.reference, _shuffled(pool, self.setup.seed)
+        if self.stack is not None:
+            pool_scores = cast(Tensor, joined_rows(self.helper_scores, helper_scores))
+            reference, pool = self.stack.columns(reference, pool, pool_scores, self.schema)
+        found = self.learner.score_pool(reference, pool[order], self.schema, seeds)
         scores = check_scores(unsort(found, order.to(found.device)), "scores")
         known = scores[:n]
         if self.subject_codes is not None and self.subject_sizes is not None:
@@ -128,6 +159,7 @@ class Pooled(Member):
             is_fitted=True,
             learner=self.learner,
             reference=self.reference,
+            stack=self.stack,
         )
 
     def marks(self) -> Tensor:
@@ -138,11 +170,13 @@ class Pooled(Member):
         if self.subject_sizes is not None and more.subject_codes is not None:
             codes = joined_rows(self.subject_codes, more.subject_codes + len(self.subject_sizes))
         rows = torch.cat([self.calibration, to_device(more.calibration, self.calibration.device)])
-        return replace(self, calibration=rows, subject_codes=codes, **facts)
+        scores = joined_rows(self.helper_scores, more.helper_scores)
+        return replace(self, calibration=rows, subject_codes=codes, helper_scores=scores, **facts)
 
 
-def _checked(rows: Tensor) -> Tensor:
-    if (is_nan := rows.isnan()).any():
+def _checked(rows: Tensor, schema: Schema) -> Tensor:
+    takes_gaps = "cells" in schema.untouched and rows.dim() <= 2
+    if not takes_gaps and (is_nan := rows.isnan()).any():
         raise ValueError(f"x has {describe_offenders(is_nan, 'NaN value')}")
     return rows
 

@@ -84,7 +84,8 @@ def fit_resampled(
     """Each unit's calibration score comes from the models that left it out."""
     setup, rows, subjects = model.setup, cast(Rows, inputs.samples), inputs.subjects
     strategy = cast(Strategy, setup.strategy)
-    learner, columns = SchemaLearner(rows.schema, rows.has_fixed_shape), BatchColumns()
+    learner = SchemaLearner(rows.schema, rows.has_fixed_shape)
+    columns = BatchColumns(rows.schema.labels)
     with naming_bad_cells(rows):
         scorers, held_out, scores = _train_and_score(
             model, inputs, tasks, n_models, options, seeds, [learner, columns]

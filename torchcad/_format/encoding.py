@@ -40,10 +40,14 @@ class Encoder:
         self.modules: list[Record] = []
         self.gathered: dict[int, Tensor] = {}  # sharded weights in full, by their id
         self._positions: dict[int, int] = {}
+        # A tensor that several members share is stored once. Holding it keeps its id its own.
+        self._copies: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __call__(self, value: object, name: str = "") -> object:
         if isinstance(value, Tensor):
-            return value.detach().to("cpu", copy=True)
+            if id(value) not in self._copies:
+                self._copies[id(value)] = value, value.detach().to("cpu", copy=True)
+            return self._copies[id(value)][1]
         value = as_builtin(value)
         if value is None or type(value) in (bool, int, float, str):
             return value

@@ -100,12 +100,13 @@ def counter(
 
     if is_exported() and ordered.dtype == torch.float64 and scores.is_floating_point():
         # ONNX cannot round toward a side, so here the scores are widened instead.
-        return lambda block: _search_rows(ordered, block.double(), or_equal)
+        return lambda block: search_rows(ordered, block.double(), or_equal)
     ordered = aligned(ordered, scores, up=or_equal)
-    return lambda block: _search_rows(ordered, comparable(block), or_equal)
+    return lambda block: search_rows(ordered, comparable(block), or_equal)
 
 
-def _search_rows(ordered: Tensor, scores: Tensor, or_equal: bool) -> Tensor:
+def search_rows(ordered: Tensor, scores: Tensor, or_equal: bool) -> Tensor:
+    """The entries below each score, in its own row of ``ordered``. Both have one dtype."""
     if ordered.dim() > 1:
         ordered, scores = broadcast_rows(ordered, scores)
     if is_exported() and not isinstance(ordered.shape[-1], torch.SymInt):

@@ -18,6 +18,7 @@ from .._data.batches import Batch, find_input
 from .._data.samples import Rows, Samples
 from .._data.schema import Schema
 from .._kernels.blocks import positions, run_starts
+from .._kernels.ranks import sorted_values
 from .overlap import window_overlap
 
 # These bound the cost of looking at the rows: in memory, and from a dataset.
@@ -70,14 +71,9 @@ class RowSketch:
 
     def share_among(self, others: Tensor) -> tuple[int, float, float]:
         """The number of rows, their share among ``others``, and the share that chance gives."""
-        own, counts = self.hashes, others.unique(return_counts=True)[1]
+        own = self.hashes
         found = int(torch.isin(own, others.to(own.device)).sum())
-        # A new row repeats one of the others about as often as they repeat each other.
-        return (
-            len(own),
-            found / max(len(own), 1),
-            1 - int((counts == 1).sum()) / max(len(others), 1),
-        )
+        return len(own), found / max(len(own), 1), share_of_repeats(others)
 
     def rules_out_chance(self) -> bool:
         """Whether the repeats are copies. Counts and rounded readings recur by chance."""
@@ -92,6 +88,12 @@ class RowSketch:
             return False
         n_repeated = int((is_first & ~is_first.roll(-1)).sum())
         return _are_too_varied_to_meet(columns) or _has_a_fine_column(columns, n_repeated)
+
+
+def share_of_repeats(hashes: Tensor) -> float:
+    """A new row repeats one of these rows about as often as they repeat each other."""
+    counts = hashes.unique(return_counts=True)[1]
+    return 1 - int((counts == 1).sum()) / max(len(hashes), 1)
 
 
 def _repeat_equally_often(counts: Tensor) -> bool:
@@ -203,8 +205,12 @@ class TrainingData:
         is_training = np.zeros(len(self.rows), dtype=bool)
         is_training[training_rows.numpy()] = True
         kept = torch.from_numpy(np.flatnonzero(is_training[self._index.numpy()]))
-        hashes = hashes[kept.to(hashes.device)]
-        return replace(schema, training_hashes=hashes, training_share=self._share)
+        return replace(
+            schema,
+            training_hashes=sorted_values(hashes[kept.to(hashes.device)]),
+            training_share=self._share,
+            training_part=len(kept) / len(hashes) or None,
+        )
 
 
 class CalibrationData:

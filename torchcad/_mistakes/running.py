@@ -34,7 +34,7 @@ def with_running_columns(samples: Samples) -> Schema:
     is_running &= steps.isfinite().sum(0) >= _FEWEST_STEPS
     running = []
     for position in is_running.nonzero().flatten().tolist():
-        if not schema.is_label(position):
+        if position not in schema.labels:
             low, high = (values := cells[:, position])[values.isfinite()].aminmax()
             running.append((position, float(low), float(high)))
     return replace(schema, running=running)

@@ -130,7 +130,9 @@ class PoolClassifier:
                 f"got {self.classifier!r}"
             )
 
-    def score_pool(self, reference: Tensor, pool: Tensor, seeds: SeedSequence) -> Tensor:
+    def score_pool(
+        self, reference: Tensor, pool: Tensor, schema: Schema, seeds: SeedSequence
+    ) -> Tensor:
         most, seed = self.max_samples, seeds.seed("model")
         if most is not None and len(reference) > most:
             generator = seeded(seeds.seed("reference"))

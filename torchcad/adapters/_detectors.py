@@ -23,7 +23,8 @@ from .._run.batching import RunOptions
 from .._run.scoring import score_all
 from .._run.sharded import refuse_sharded
 from ._autoencoder import AutoencoderScorer, Recipe
-from ._estimators import EstimatorScorer
+from ._encoding import ReadsCells
+from ._estimators import EncodedScorer, EstimatorScorer
 from ._forecast import ForecastScorer
 from ._libraries import is_estimator
 from ._outputs import (
@@ -66,12 +67,13 @@ class TorchAdapter(Settings, ABC):
 
     def fit(self, x: object, y: object = None) -> Self:
         """Learn from all of ``x``. A module's trained copy is ``module_``. ``y`` is ignored."""
-        rows = read_samples(x, Schema(), in_order=False).indexed()
+        template = self.scorer(None, None, trained=False)
+        schema = Schema(untouched=template.untouched(trained=False))
+        rows = read_samples(x, schema, in_order=False).indexed()
         warn_of_labelled_anomalies(y)
         if len(rows) == 0:
             raise ValueError("x is empty: expected at least one training sample")
         task = TrainingTask(torch.arange(len(rows), device=CPU), draw_seed())
-        template = self.scorer(None, None, trained=False)
         refuse_sharded(template.modules(), "fit")
         ((_, scorer),) = template.train(rows, [task], 1, RunOptions())
         learner = SchemaLearner(rows.schema, rows.has_fixed_shape)
@@ -201,6 +203,8 @@ def adapt(
     device = resolve_device(device)
     if isinstance(detector, TorchAdapter):
         return detector.scorer(polarity, device, trained=trained)
+    if isinstance(detector, ReadsCells):
+        return EncodedScorer(detector, polarity, device)
     if is_estimator(detector):
         return EstimatorScorer(detector, polarity, device)
     if isinstance(detector, ReconstructionError):

@@ -1,5 +1,6 @@
 """Distances from a sample of normal rows, as modules from ``(B, d)`` to ``(B,)``."""
 
+from collections.abc import Iterator
 from typing import TypeVar
 
 import torch
@@ -9,6 +10,7 @@ from .._base.numerics import has_float64, is_traced, to_device, to_float64, wide
 from .._base.types import Record
 from .._kernels.moments import safe_scale
 from .._kernels.ties import distinct_median
+from ._encoding import Encoding
 
 _BLOCK_ELEMENTS = 2**23  # of the matrix of distances: 32 MB, and wide enough for a fast product
 _SPARE_NEIGHBORS = 3  # measured exactly too, since rounding may swap close ones in the search
@@ -22,10 +24,21 @@ Own = TypeVar("Own", bound="Distance")
 class Distance(nn.Module):
     """Its constructor takes the tensors and numbers of :meth:`stored`, which need no pickle."""
 
+    precedence = 0  # of its reasons, for a row that is as unusual under another. 0: it has none.
+
     def stored(self) -> Record:
         raise NotImplementedError
 
-    def row_length(self) -> float:
+    def reasons(self, rows: Tensor, encoding: Encoding | None) -> Tensor:
+        """What each column adds to the score: each of ``encoding``'s input, if the rows had one."""
+        raise NotImplementedError
+
+    def among_own_rows(self, rows: Tensor) -> Tensor:
+        """Scores of rows that it may have been fitted on, which are like those of new rows."""
+        scores: Tensor = self(rows)
+        return scores
+
+    def row_length(self) -> float | None:
         """How far a typical row is from zero. Rounding grows with that, not with the distance."""
         length, radius = self.length_and_radius()
         return min(length, _MOST_RADII * radius)
@@ -45,10 +58,28 @@ class Distance(nn.Module):
         return cls(**placed)
 
 
-def column_scales(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Each column's mean and standard deviation; 1 for that of a constant column."""
+def column_scales(rows: Tensor, n_indicators: int = 0) -> tuple[Tensor, Tensor]:
+    """Each column's mean and standard deviation; 1 for that of a constant column.
+
+    The last columns may be indicators. They keep their scale, or a rare one would swamp all else.
+    """
     variance, mean = torch.var_mean(rows.to(widest_float(rows.device)), 0, correction=0)
-    return mean, safe_scale(mean, variance)
+    scale = safe_scale(mean, variance)
+    scale[len(scale) - n_indicators :] = 1
+    return mean, scale
+
+
+def by_source(parts: Tensor, encoding: Encoding | None) -> Tensor:
+    """Add up the ``parts`` of the encoded columns that come from one column of the caller's."""
+    if encoding is None or not encoding.n_indicators:
+        return parts
+    return parts.new_zeros(len(parts), len(encoding.fills)).index_add(1, encoding.sources, parts)
+
+
+def _bounded(values: Tensor, dtype: torch.dtype, power: float) -> Tensor:
+    """In ``dtype``, and at most that ``power`` of its largest number."""
+    largest = torch.finfo(dtype).max ** power
+    return values.clamp(-largest, largest).to(dtype)
 
 
 class Neighbors(Distance):
@@ -57,6 +88,8 @@ class Neighbors(Distance):
     A matrix product finds them. It loses digits where distances are small beside the rows' lengths,
     so the distances themselves come from differences.
     """
+
+    precedence = 1
 
     reference: Tensor
     scale: Tensor
@@ -106,16 +139,36 @@ class Neighbors(Distance):
 
     def forward(self, rows: Tensor) -> Tensor:
         if is_traced():
-            return self._mean_distance(rows)
-        width = max(len(self.points), self.n_measured * rows.shape[1])
-        return torch.cat(
-            [self._mean_distance(x) for x in rows.split(max(_BLOCK_ELEMENTS // width, 1))]
-        )
+            return self._nearest(self._differences(rows)).values.mean(1)
+        return torch.cat([self._nearest(x).values.mean(1) for x in self._in_blocks(rows)])
 
-    def _mean_distance(self, rows: Tensor) -> Tensor:
-        differences = (self.reference[self._search(rows)] - rows.unsqueeze(1)) / self.scale
+    def reasons(self, rows: Tensor, encoding: Encoding | None) -> Tensor:
+        """Each column's part of the mean squared distance to the neighbours."""
+        parts = [
+            x.take_along_dim(self._nearest(x).indices.unsqueeze(2), 1).square().mean(1)
+            for x in self._in_blocks(rows)
+        ]
+        return by_source(torch.cat(parts), encoding)
+
+    def among_own_rows(self, rows: Tensor) -> Tensor:
+        """A row is not its own neighbour, so one distance of zero is left out."""
+        wider = Neighbors(self.reference, self.scale, self.k + 1, self.is_precise)
+        found = torch.cat([wider._nearest(x).values for x in wider._in_blocks(rows)])
+        if wider.k == 1:  # there is no other row
+            return found[:, 0]
+        return found[:, 1:].mean(1).where(found[:, 0] == 0, found[:, : self.k].mean(1))
+
+    def _in_blocks(self, rows: Tensor) -> Iterator[Tensor]:
+        width = max(len(self.points), self.n_measured * rows.shape[1])
+        return map(self._differences, rows.split(max(_BLOCK_ELEMENTS // width, 1)))
+
+    def _differences(self, rows: Tensor) -> Tensor:
+        """Shape ``(B, n_measured, d)``: to each row's neighbours, and to a few more."""
+        return (self.reference[self._search(rows)] - rows.unsqueeze(1)) / self.scale
+
+    def _nearest(self, differences: Tensor) -> torch.return_types.topk:
         distances: Tensor = torch.linalg.vector_norm(differences, dim=2)
-        return distances.topk(self.k, largest=False).values.mean(1)
+        return distances.topk(self.k, largest=False)
 
     def _search(self, rows: Tensor) -> Tensor:
         dtype = self.points.dtype
@@ -155,11 +208,13 @@ class NeighborRatio(Distance):
     def forward(self, rows: Tensor) -> Tensor:
         normal, known = self.normal(rows), self.known(rows)
         share: Tensor = (normal / (normal + known)).where(normal != known, 0.5)
-        return share
+        return share.masked_fill(normal.isinf(), 1)
 
 
 class Mahalanobis(Distance):
     """The distance under a covariance with ``variances`` along ``axes``, and ``rest`` elsewhere."""
+
+    precedence = 2
 
     mean: Tensor
     scale: Tensor
@@ -177,10 +232,10 @@ class Mahalanobis(Distance):
         self.register_buffer("variances", variances)
 
     @classmethod
-    def of(cls, rows: Tensor) -> "Mahalanobis":
+    def of(cls, rows: Tensor, n_indicators: int = 0) -> "Mahalanobis":
         """From the standardised rows, with the shrinkage of Ledoit and Wolf (2004)."""
         (n, d), wide = rows.shape, to_float64(rows)
-        mean, scale = column_scales(wide)
+        mean, scale = column_scales(wide, n_indicators)
         centred = (wide - mean) / scale
         if d <= n:
             variances, axes = torch.linalg.eigh(centred.T @ centred / n)
@@ -206,9 +261,29 @@ class Mahalanobis(Distance):
         return float((self.mean / self.scale).norm()) + radius, radius
 
     def forward(self, rows: Tensor) -> Tensor:
-        centred = ((rows - self.mean) / self.scale).to(self.axes.dtype)
+        # Sums must not overflow, since infinities of both signs give NaN. Squares may.
+        centred = _bounded((rows - self.mean) / self.scale, self.axes.dtype, 0.75)
         along = centred @ self.axes
         squares = (along.square() / self.variances).sum(1)
         if self.axes.shape[1] < self.axes.shape[0]:
             squares = squares + (centred - along @ self.axes.T).square().sum(1) / self.rest
         return squares.sqrt()
+
+    def reasons(self, rows: Tensor, encoding: Encoding | None) -> Tensor:
+        """The fall of the squared distance when a column takes its mean given all the others."""
+        dtype = self.mean.dtype
+        # Here squares must not overflow either, or all columns would tie.
+        axes, centred = self.axes.to(dtype), _bounded((rows - self.mean) / self.scale, dtype, 0.25)
+        # The inverse covariance is axes @ diag(excess) @ axes.T + floor * I.
+        floor = 1 / self.rest if axes.shape[1] < axes.shape[0] else 0
+        excess = 1 / self.variances.to(dtype) - floor
+        slopes = (centred @ axes * excess) @ axes.T + floor * centred
+        parts = slopes.square() / (axes.square() @ excess + floor)
+        if encoding is not None and encoding.n_indicators:
+            # The indicators of one column take their means together.
+            for source in [*encoding.gaps.tolist(), *encoding.labels.tolist()]:
+                own = (encoding.sources == source).nonzero().flatten()
+                block = (axes[own] * excess) @ axes[own].T
+                block.diagonal().add_(floor)
+                parts[:, own] = slopes[:, own] * torch.linalg.solve(block, slopes[:, own].T).T
+        return by_source(parts, encoding).to(torch.promote_types(rows.dtype, self.axes.dtype))

@@ -26,6 +26,7 @@ from .._data.samples import Rows
 from .._data.schema import Untouched
 from .._data.tables import table_of
 from .._run.batching import BatchSize, RunOptions
+from ._encoding import Encoding, for_trees
 from ._libraries import (
     Estimator,
     check_fitted,
@@ -167,3 +168,39 @@ class EstimatorScorer(ModelScorer):
             fitted = Parallel(options.n_jobs, return_as="generator")(starmap(delayed(_fit), jobs))
         for task, model in fitted:
             yield task, self.with_learned(estimator=model)
+
+
+class EncodedScorer(EstimatorScorer):
+    """For torchcad's own forests, which get flat rows through an encoding."""
+
+    encoding: Encoding | None = None
+
+    def learned(self) -> Record:
+        return super().learned() | {"encoding": self.encoding and self.encoding.stored()}
+
+    def with_learned(self, **learned: object) -> Self:
+        if isinstance(stored := learned.get("encoding"), dict):
+            learned["encoding"] = Encoding.restored(stored, CPU)
+        return super().with_learned(**learned)
+
+    def untouched(self, *, trained: bool) -> tuple[Untouched, ...]:
+        return ("sparse",) if trained else ("sparse", "cells")
+
+    def _data(self, batch: Batch, columns: list[Hashable] | None) -> Any:
+        if self.encoding is None or isinstance(batch, UntouchedRows):
+            return super()._data(batch, columns)
+        rows = torch.from_numpy(to_array(sole_input(batch), flat=True))
+        return for_trees(self.encoding(rows)).numpy()
+
+    def train(
+        self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
+    ) -> Iterator[tuple[TrainingTask, Self]]:
+        for task in tasks:
+            batch, own = rows.take(task.rows), self
+            if not isinstance(batch, UntouchedRows) and sole_input(batch).dim() <= 2:
+                cells = torch.from_numpy(to_array(sole_input(batch), flat=True))
+                encoding = Encoding.of(cells, rows.schema.labels)
+                estimator = self.estimator.encoded_by(encoding)
+                own = self.with_learned(encoding=encoding, estimator=estimator)
+            _, model = _fit(own.estimator, own._data(batch, None), task, n_tasks > 1)  # noqa: SLF001
+            yield task, own.with_learned(estimator=model)

@@ -1,26 +1,27 @@
 """Detectors that measure a distance from the normal rows, or from their embeddings."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar, TypeAlias
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._base.checks import check_integer, describe_offenders
+from .._base.checks import check_integer
 from .._base.numerics import CPU, to_device
-from .._base.seeds import seeded
 from .._base.types import Device, Record
 from .._data.batches import Batch, model_input
 from .._data.masks import MASK, masked_arguments, sole_input
 from .._data.samples import Rows
+from .._data.schema import Untouched
 from .._run.batching import RunOptions
 from .._run.modules import autocast_as, module_device
 from .._run.scoring import FunctionScorer, score_all
 from ._detectors import TorchAdapter
 from ._distances import Distance, Mahalanobis, NeighborRatio, Neighbors, column_scales
+from ._encoding import Encoding, ReadsCells, check_finite, has_flat_samples
 from ._frozen import FeatureModule
 from ._outputs import as_floats, embedding_in, own_output
 from ._scorer import TrainingTask
@@ -50,7 +51,7 @@ def _network_and_layer(features: Features) -> tuple[nn.Module | None, str | None
     return network, layer
 
 
-class FeatureDetector(TorchAdapter):
+class FeatureDetector(TorchAdapter, ReadsCells):
     """The base of the detectors below. The network is used as it is, and never trained."""
 
     features: Features
@@ -61,7 +62,17 @@ class FeatureDetector(TorchAdapter):
     _higher_is_normal: ClassVar[bool | None] = False
 
     @abstractmethod
-    def fit_distance(self, rows: Tensor) -> Distance: ...
+    def fit_distance(self, rows: Tensor, n_indicators: int = 0) -> Distance:
+        """From finite rows, whose last columns may be indicators."""
+
+    def fit_cells(self, rows: Tensor, labels: Sequence[int]) -> tuple[Encoding | None, Distance]:
+        """From flat rows, which may have gaps, and labels at those positions."""
+        encoding = Encoding.of(rows, labels)
+        if not encoding.n_indicators:
+            return encoding, self.encoded_by(encoding).fit_distance(rows)
+        return encoding, self.encoded_by(encoding).fit_distance(
+            encoding(rows), encoding.n_indicators
+        )
 
     def _untrained(self, device: torch.device | None) -> TorchScorer:
         return FeatureScorer(self, device)
@@ -108,9 +119,10 @@ class NeighborsDetector(FeatureDetector):
             check_integer(self.max_samples, "max_samples")
         _network_and_layer(self.features)
 
-    def fit_distance(self, rows: Tensor) -> Distance:
-        scale = column_scales(rows)[1] if self.standardize else rows.new_ones(rows.shape[1])
-        return Neighbors.of(rows, scale, self.k)
+    def fit_distance(self, rows: Tensor, n_indicators: int = 0) -> Distance:
+        if not self.standardize:
+            return Neighbors.of(rows, rows.new_ones(rows.shape[1]), self.k)
+        return Neighbors.of(rows, column_scales(rows, n_indicators)[1], self.k)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -133,8 +145,8 @@ class MahalanobisDetector(FeatureDetector):
     def __post_init__(self) -> None:
         _network_and_layer(self.features)
 
-    def fit_distance(self, rows: Tensor) -> Distance:
-        return Mahalanobis.of(rows)
+    def fit_distance(self, rows: Tensor, n_indicators: int = 0) -> Distance:
+        return Mahalanobis.of(rows, n_indicators)
 
 
 @dataclass(eq=False)
@@ -147,14 +159,20 @@ class KnownNeighborsDetector(FeatureDetector):
     features = None
     distance_class: ClassVar[type[Distance]] = NeighborRatio
 
-    def fit_distance(self, rows: Tensor) -> Distance:
+    def encoded_by(self, encoding: Encoding) -> Self:
+        known = as_floats(to_device(self.anomalies, encoding.fills.device))
+        return replace(self, anomalies=encoding(known))
+
+    def fit_distance(self, rows: Tensor, n_indicators: int = 0) -> Distance:
         known = to_device(self.anomalies.reshape(len(self.anomalies), -1), rows.device)
-        normal = NeighborsDetector().fit_distance(rows)
+        normal = NeighborsDetector().fit_distance(rows, n_indicators)
         return NeighborRatio(**normal.stored(), known=known.to(rows.dtype))
 
 
 class FeatureScorer(TorchScorer):
     distance: Distance | None = None
+    encoding: Encoding | None = None  # only of flat rows that pass through no network
+    scores_own_rows = False
     _moved: tuple[Distance, Distance] | None = None  # the distance, and its copy on another device
     can_train = True
 
@@ -181,6 +199,7 @@ class FeatureScorer(TorchScorer):
 
     def learned(self) -> Record:
         learned = super().learned() | {"stored": self.distance and self.distance.stored()}
+        learned["encoding"] = self.encoding and self.encoding.stored()
         return {name: value for name, value in learned.items() if name != "module"}
 
     def with_learned(self, **learned: object) -> Self:
@@ -188,7 +207,20 @@ class FeatureScorer(TorchScorer):
             first = next(value for value in stored.values() if isinstance(value, Tensor))
             device = self.pinned_device or module_device(self.module) or first.device
             learned["distance"] = self.detector.distance_class.restored(stored, device)
+            if isinstance(encoding := learned.get("encoding"), dict):
+                learned["encoding"] = Encoding.restored(encoding, device)
         return super().with_learned(**learned)
+
+    def untouched(self, *, trained: bool) -> tuple[Untouched, ...]:
+        """Once it is trained, its schema has the kinds of its columns."""
+        return () if self.has_network or trained else ("cells",)
+
+    def for_own_rows(self) -> Self:
+        return self.with_learned(scores_own_rows=True)
+
+    @property
+    def precedence(self) -> int:  # type: ignore[override]
+        return 0 if self.has_network else self.detector.distance_class.precedence
 
     def as_trained(self) -> Self:
         if self.distance is None:
@@ -228,13 +260,24 @@ class FeatureScorer(TorchScorer):
 
     def run_model(self, batch: Batch) -> Tensor:
         rows = self.embed(batch)
+        distance = self._distance_on(rows.device)
         with autocast_as(rows.device, None):
-            scores: Tensor = self._distance_on(rows.device)(rows)
-        return scores
+            rows = rows if self.encoding is None else self.encoding(rows)
+            return distance.among_own_rows(rows) if self.scores_own_rows else distance(rows)
+
+    def reasons(self, batch: Batch) -> Tensor | None:
+        if not self.precedence:
+            return None
+        rows = self.embed(batch)
+        with autocast_as(rows.device, None):
+            rows = rows if self.encoding is None else self.encoding(rows)
+            found = self._distance_on(rows.device).reasons(rows, self.encoding)
+        return self.oriented(found).reshape(model_input(batch).shape)
 
     def as_module(self) -> nn.Module:
         network = self.module if self.has_network else None
-        return FeatureModule(network, self.layer, self._distance_on(self.device), self.autocast)
+        distance = self._distance_on(self.device)
+        return FeatureModule(network, self.layer, self.encoding, distance, self.autocast)
 
     def train(
         self, rows: Rows, tasks: Iterable[TrainingTask], n_tasks: int, options: RunOptions
@@ -242,17 +285,14 @@ class FeatureScorer(TorchScorer):
         ready, most = TorchScorer.as_trained(self), self.detector.max_samples
         embedder = FunctionScorer(ready.embed, ready.device, may_draw=self.has_network)
         for task in tasks:
-            index = task.rows
-            if most is not None and len(index) > most:
-                order = torch.randperm(len(index), generator=seeded(task.seed), device=CPU)
-                index = index[order[:most].sort().values]
+            index = task.at_most(most)
             with ready.evaluating():
                 embedded = score_all(embedder, rows.subset(index), options, seed=task.seed)
-            if (is_bad := ~embedded.isfinite().all(1)).any():
-                found = describe_offenders(is_bad, "NaN or infinite sample")
-                raise ValueError(
-                    f"distances need finite values, but the training rows have {found}"
-                )
             with autocast_as(embedded.device, None):
-                fitted = ready.with_learned(distance=self.detector.fit_distance(embedded))
-            yield task, fitted
+                if self.has_network or not has_flat_samples(rows):
+                    check_finite(embedded, allow_gaps=False)
+                    encoding, distance = None, self.detector.fit_distance(embedded)
+                else:
+                    check_finite(embedded, allow_gaps=True)
+                    encoding, distance = self.detector.fit_cells(embedded, rows.schema.labels)
+            yield task, ready.with_learned(distance=distance, encoding=encoding)

@@ -78,11 +78,13 @@ class FeatureModule(nn.Module):
         self,
         network: nn.Module | None,
         layer: str | None,
+        encoding: nn.Module | None,
         distance: nn.Module,
         autocast: torch.dtype | None,
     ) -> None:
         super().__init__()
         self.network = None if network is None else frozen_copy(network)
+        self.encoding = None if encoding is None else frozen_copy(encoding)
         self.layer, self.distance, self.autocast = layer, frozen_copy(distance), autocast
         self._traced: list[Tensor] = []
         if self.network is not None and layer is not None:
@@ -105,7 +107,8 @@ class FeatureModule(nn.Module):
                 else:
                     rows = self._embed(self.network, rows)
         with autocast_as(rows.device, None):
-            scores: Tensor = self.distance(as_floats(rows))
+            rows = as_floats(rows)
+            scores: Tensor = self.distance(rows if self.encoding is None else self.encoding(rows))
         return scores
 
     def _embed(self, network: nn.Module, /, *inputs: Tensor, **named: Tensor) -> Tensor:

@@ -7,10 +7,13 @@ from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
 from .._base.generators import Source
+from .._base.numerics import CPU
+from .._base.seeds import seeded
 from .._base.types import Polarity, Record
 from .._data.batches import Batch
 from .._data.samples import Rows
@@ -41,6 +44,13 @@ class TrainingTask(NamedTuple):
     seed: int
     held_out: Tensor | None = None
 
+    def at_most(self, size: int | None) -> Tensor:
+        """So many of the rows, chosen at random and in their order."""
+        if size is None or len(self.rows) <= size:
+            return self.rows
+        order = torch.randperm(len(self.rows), generator=seeded(self.seed), device=CPU)
+        return self.rows[order[:size].sort().values]
+
 
 class ModelScorer(AnomalyScorer):
     """The scorer of one model, which can also train copies of it."""
@@ -48,6 +58,7 @@ class ModelScorer(AnomalyScorer):
     model: Any
     is_network = False
     can_train = True
+    precedence = 0  # among the built-in detectors' reasons; see Distance
     is_reversed = False  # whether the model's own scores are higher for normal samples
     columns: list[Hashable] | None = None  # those that the model was fitted on, if it knows them
     training_schema: Schema | None = None  # of a model that was fitted on its own
@@ -111,6 +122,15 @@ class ModelScorer(AnomalyScorer):
     def error_terms(self, batch: Batch) -> Tensor | None:
         """If the score is a reconstruction error: the error of each element of the input."""
         return None
+
+    def reasons(self, batch: Batch) -> Tensor | None:
+        """What each element of the input adds to the score, if a formula gives that."""
+        terms = self.error_terms(batch)
+        return None if terms is None else self.oriented(terms) / terms[0].numel()
+
+    def for_own_rows(self) -> Self:
+        """A scorer under which its training rows score as nearly as it can like new ones."""
+        return self
 
     def as_module(self) -> nn.Module:
         """A frozen copy, from samples to the model's own scores."""

@@ -224,7 +224,8 @@ class AdaDetect(Front):
         setup, learner = self._setup(seed), self._learner()
         if not trained:
             return Adaptive(setup=setup, schema=Schema(), learner=learner)
-        return replace(self._member().candidate(unchanged=False), setup=setup, learner=learner)
+        own = self._member().candidate(unchanged=False)
+        return replace(own, setup=setup, learner=learner, stack=own.stack and own.stack.apart())
 
     def _record(self, encode: Encoder, signatures: Record | None) -> Record:
         seeds = self.state_.seeds

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from typing_extensions import Self
 
 from .. import _engine as engine
 from .._base.seeds import SeedSequence, derive_seed
 from .._base.types import Device, FilePath, Groups, Record, rowwise
-from .._engine import BestOfResult, Candidate, Name, Setup, State
+from .._engine import Adaptive, BestOfResult, Candidate, Member, Name, Setup, State
+from .._engine.refitting import is_refitted, without_split
 from .._engine.results import chooses
 from .._format.encoding import Encoder
 from .._run.scoring import QUIET
@@ -19,10 +20,11 @@ from ..adapters._side_by_side import naming_candidate
 from ..layer._batch import Procedure
 from ..resampling import Split
 from ._adadetect import AdaDetect
-from ._defaults import default_candidates, needing_numbers, supervised_candidates
+from ._defaults import WITHOUT_SPLIT, default_candidates, stacked, supervised_candidates
 from ._detector import ConformalDetector, as_detector
+from ._explaining import explain
 from ._front import Front, candidate_of, record_of
-from ._records import encode_record, save
+from ._records import encode_record, refitted_record, save
 from ._released import Contest
 from ._review import Review, review
 
@@ -42,9 +44,12 @@ class BestOf(Front):
     Args:
         candidates: From names to models: anything that ``ConformalDetector`` takes, or an
             :class:`AdaDetect`. To set a model's ``score_polarity`` or ``subject_score``, wrap it
-            in a ``ConformalDetector``. None gives five models for tables and embeddings: two
-            distances to neighbours, the Mahalanobis distance, an isolation forest and AdaDetect.
-        n_calib: The normal rows on which :meth:`fit` calibrates, as a count or a share.
+            in a ``ConformalDetector``. None gives six models for tables and embeddings: two
+            distances to neighbours, the Mahalanobis distance, an isolation forest, the cell score,
+            and an AdaDetect that sees the scores of the other five.
+        n_calib: The normal rows on which :meth:`fit` calibrates, as a count or a share. With
+            ``"all"`` there is no split: each candidate is fitted anew on all normal rows and the
+            batch together. The default candidates are then the three distances.
         seed: Makes fitting reproducible, and gives the same batch the same answer in every call.
         device: Where torch models run; by default each one's own device.
         progress: Whether to show progress bars; if None, on a terminal or in a notebook.
@@ -64,7 +69,7 @@ class BestOf(Front):
         self,
         candidates: Mapping[str, object] | None = None,
         *,
-        n_calib: float = 0.5,
+        n_calib: float | Literal["all"] = 0.5,
         seed: int | None = None,
         device: Device = None,
         progress: bool | None = None,
@@ -97,6 +102,11 @@ class BestOf(Front):
         state = self.state_.alone(name)
         if not state.first.is_pooled:
             return as_detector(state, self._options())
+        if is_refitted(state.first):
+            raise ValueError(
+                f'under n_calib="all" the candidate {name!r} is fitted anew on each batch, so there '
+                "is no fixed model or calibration. For those, give n_calib a share such as 0.5."
+            )
         estimator = cast(AdaDetect, copy.copy(state.first.setup.detector))
         estimator.state_ = state
         return estimator
@@ -120,18 +130,21 @@ class BestOf(Front):
             x: Normal samples.
             anomalies: A few known anomalies, in the form of ``x``. They add two candidates that
                 learn from them, ``"known_trees"`` and ``"known_neighbors"``. Both read the
-                samples as flat rows of numbers.
+                samples as flat rows.
             subjects: As in :meth:`ConformalDetector.fit`.
         """
         models = default_candidates() if self.candidates is None else self._given()
-        with needing_numbers(self.candidates is None or anomalies is not None):
-            if anomalies is not None:
-                for name, model in supervised_candidates(anomalies, x).items():
-                    models.setdefault(name, model)
-            candidates, split = self._candidates(models, trained=False), Split(self.n_calib)
-            self._state = engine.fit(
-                candidates, x, split, self._options(), self.seed, subjects=subjects
-            )
+        if isinstance(self.n_calib, str):
+            self._state = self._without_split(models, x, anomalies, subjects)
+            return self
+        if anomalies is not None:
+            for name, model in supervised_candidates(anomalies, x).items():
+                models.setdefault(name, model)
+        candidates = self._candidates(models, trained=False)
+        if self.candidates is None:
+            candidates["adadetect"] = stacked(cast(Adaptive, candidates["adadetect"]))
+        split, options = Split(self.n_calib), self._options()
+        self._state = engine.fit(candidates, x, split, options, self.seed, subjects=subjects)
         return self
 
     def calibrate(self, x: object, *, subjects: Groups | None = None, append: bool = False) -> Self:
@@ -217,6 +230,15 @@ class BestOf(Front):
             self.state_, x, Procedure(alpha, max_share=max_share), self._options(), None, subjects
         )
 
+    def explain(self, x: object) -> Any:
+        """What each column adds to a row's score, in the shape and container of ``x``.
+
+        Each row is explained by the built-in candidate under which it is most unusual, and in that
+        candidate's units. Without built-in ones, the other models take their place; see
+        :meth:`ConformalDetector.explain`. It needs no earlier selection.
+        """
+        return explain(self.state_, x, self._options())
+
     def save(self, path: FilePath) -> None:
         """Write all candidates to one file, atomically, for :func:`torchcad.load`."""
         save(self, BestOf, path)
@@ -240,6 +262,25 @@ class BestOf(Front):
                 candidates[name] = candidate_of(model, self.device, seed, trained=trained)
         return cast("dict[Name, Candidate]", candidates)
 
+    def _without_split(
+        self, models: dict[str, object], x: object, anomalies: object, subjects: Groups | None
+    ) -> State:
+        if self.n_calib != "all":
+            raise ValueError(f'n_calib must be a count, a share or "all", got {self.n_calib!r}')
+        if anomalies is not None:
+            raise ValueError(
+                'anomalies= needs training rows to tell them from, and n_calib="all" leaves none. '
+                "Give n_calib a share such as 0.5."
+            )
+        if self.candidates is None:
+            models = {name: models[name] for name in WITHOUT_SPLIT}
+        candidates = {}
+        for name, candidate in self._candidates(models, trained=False).items():
+            with naming_candidate(name):
+                candidates[name] = without_split(candidate)
+        state = engine.calibrate(candidates, x, self._options(), self.seed, subjects=subjects)
+        return State(state.members, state.seeds, owns_models=True)
+
     def _detect(
         self, x: object, alpha: float, max_share: float | None, **arguments: Any
     ) -> BestOfResult[object]:
@@ -250,9 +291,12 @@ class BestOf(Front):
 
     def _record(self, encode: Encoder, signatures: Record | None) -> Record:
         state, records = self.state_, {}
-        for name in cast("Mapping[str, object]", state.members):
+        for name, member in cast("Mapping[str, Member]", state.members).items():
             with naming_candidate(name):
-                records[name] = record_of(self[name], encode)
+                if is_refitted(member):
+                    records[name] = refitted_record(member, encode)
+                else:
+                    records[name] = record_of(self[name], encode)
             del records[name]["modules"]  # they stand once, for all candidates
         names = None if self.candidates is None else [x for x in self.candidates if x in records]
         arguments = {name: getattr(self, name) for name in ("n_calib", "progress", "batch_size")}
@@ -273,5 +317,9 @@ def as_best_of(state: State, names: list[str] | None, **arguments: Any) -> BestO
     """``names`` are those of the members that count as given, or None for the default ones."""
     best = BestOf(**arguments)
     best.state_ = state
-    best.candidates = None if names is None else {name: best[name] for name in names}
+    members = state.members
+    best.candidates = names and {
+        name: members[name].setup.detector if is_refitted(members[name]) else best[name]
+        for name in names
+    }
     return best

@@ -14,7 +14,7 @@ from .. import _engine as engine
 from .. import certificates
 from .._base import types
 from .._base.checks import check_integer
-from .._data.reading import is_one_sample, read_one_sample, read_samples
+from .._data.reading import read_one_sample, read_samples
 from .._engine import Candidate, ConformalResult, Model, State, setup_of
 from .._engine.frozen import exchangeable_layer
 from .._engine.results import detects
@@ -28,7 +28,7 @@ from ..resampling import Split, Strategy
 from ..scoring import Estimation
 from ..weighting._base import Weighting
 from ._cleaning import highest_rows, without_rows
-from ._explaining import explain, explain_one
+from ._explaining import explain
 from ._flagging import flag
 from ._front import Front, model_of
 from ._module import DetectorModule
@@ -345,16 +345,13 @@ class ConformalDetector(Front):
         """What each column or pixel adds to the score, in the shape and container of ``x``.
 
         For an autoencoder these are the terms of the error that was scored, and they add up to the
-        score. For other models on flat rows, each is how far the score falls when that column
-        takes its median in the calibration, or its commonest value if it holds text. That takes
-        one pass of the model for each column. It is advice, and has no guarantee. For one
-        sample without a batch dimension, the result has none either.
+        score. The built-in detectors have exact formulas too. For other models on flat rows, each
+        is how far the score falls when that column takes its median in the calibration, or its
+        commonest value if it holds text. That takes one pass of the model for each column. It is
+        advice, and has no guarantee. For one sample without a batch dimension, the result has
+        none either.
         """
-        state = self.state_
-        state.runner.refuse("explain")
-        if is_one_sample(x, schema := state.frozen.schema):
-            return explain_one(state, x, self._options())
-        return explain(state, read_samples(x, schema, in_order=True), self._options())
+        return explain(self.state_, x, self._options())
 
     def as_module(self) -> nn.Module:
         """A module from raw samples to p-values, for ``torch.compile``, ``torch.export`` and ONNX.

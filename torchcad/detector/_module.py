@@ -29,6 +29,11 @@ class DetectorModule(nn.Module):
         member.refuse_subjects("as_module")
         member.refuse_e_values("as_module")
         member.check_weights()
+        if member.schema.needs_table:
+            raise ValueError(
+                "as_module takes tensors, which cannot hold the text or dates that this detector "
+                "was fitted on. Fit it on numbers, or export detector.layer_ alone."
+            )
         self.layer = copy.deepcopy(member.layer)
         self.constants = Constants(
             folds=member.scorer.folds, ties=None if ties is None else torch.stack(ties)

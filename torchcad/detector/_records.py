@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import weighting
 from .._base.types import FilePath, Record
 from .._base.warnings import warn
-from .._engine import Frozen, State
+from .._engine import Frozen, Member, State
 from .._format.encoding import Encoder, Parts, without_device
 from .._format.files import FORMAT_VERSION, write_record
 from .._format.modules import plain_attributes, uncompiled
@@ -16,6 +16,7 @@ from .._run.batching import RunOptions
 from .._run.scoring import FunctionScorer, Scorer
 from .._run.sharded import gather_weights
 from ..adapters import AutoencoderDetector, ForecastDetector, ReconstructionError, TorchDetector
+from ..adapters._cells import CellDetector
 from ..adapters._features import KnownNeighborsDetector, MahalanobisDetector, NeighborsDetector
 from ..adapters._hooked import HookedDetector
 from ..adapters._signature import signature_of
@@ -31,6 +32,7 @@ PARTS: Parts = ESTIMATIONS | {
     for kind in (
         *(AutoencoderDetector, HookedDetector, ReconstructionError, TorchDetector),
         *(ForecastDetector, KnownNeighborsDetector, MahalanobisDetector, NeighborsDetector),
+        CellDetector,
         *(CrossValidation, DerandomizedSplits, JackknifeBootstrap, Split),
         *(weighting.FrozenWeights, weighting.RobustWeightEstimator),
         *(weighting.BootstrapBaggedWeightEstimator, ForestWeightEstimator, weighting.KnownWeights),
@@ -74,6 +76,11 @@ def frozen_record(
         with supplied_code(member) as scorers:
             signatures = {name: signature_of(x, member.schema) for name, x in scorers.items()}
     return record | {"signatures": signatures}
+
+
+def refitted_record(member: Member, encode: Encoder) -> Record:
+    arguments = without_device(member.setup._asdict())
+    return encode_record("Refitted", member.to_record(), arguments, encode)
 
 
 def _plain_state(member: Frozen) -> dict[int, Record]:

@@ -11,13 +11,10 @@ import torch
 from torch import Tensor
 
 from .._base.checks import check_integer, check_max_share, check_probability
-from .._base.containers import to_numpy
-from .._base.numerics import to_device
-from .._base.types import Array, Groups
+from .._base.types import Array, Groups, Record
 from .._base.wording import counted
 from .._engine import Evaluation, Name, State, evaluate
 from .._engine.deciding import moved_members
-from .._engine.rows import calibration_rows
 from .._kernels.fdp import false_discovery_bound, null_envelope
 from .._kernels.groups import grouped_p_values
 from .._kernels.p_values import sorted_p_values
@@ -25,11 +22,13 @@ from .._kernels.step_up import rank_counts
 from .._run.batching import RunOptions
 from ..functional._moved import warn_of_moved_batch
 from ..layer._batch import ScoredBatch
+from ._explaining import ListedReasons
+from ._lists import as_frame, as_text, listed_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_SHOWN = 10
+_REASONS = "_reasons"  # an attribute, and no field that callers would have to give
 # Simulated batches. The bound holds for any number, and is steady once ten of them exceed it.
 _LEAST_DRAWS, _DRAWS_BEYOND = 1000, 10
 
@@ -63,39 +62,24 @@ class Review:
         return len(self.scores)
 
     def to_frame(self) -> pd.DataFrame:
-        """A pandas table with the columns ``score`` and ``p_value``, and ``rows`` as its index."""
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError("to_frame needs pandas: pip install pandas") from error
-        index = self.rows
-        if not isinstance(index, pd.Index):
-            index = pd.Index(_on_host(index), name="row", tupleize_cols=False)
-        return pd.DataFrame(
-            {"score": _on_host(self.scores), "p_value": _on_host(self.p_values)}, index
-        )
+        """A pandas table with the columns ``score`` and ``p_value``, and ``rows`` as its index.
+
+        Where ``explain`` serves the rows, ``reason`` names the column that adds most to each.
+        """
+        columns: Record = {"score": self.scores, "p_value": self.p_values}
+        if (reasons := vars(self).get(_REASONS)) and reasons.columns is not None:
+            columns["reason"] = reasons.columns
+        return as_frame(self.rows, columns)
 
     def __repr__(self) -> str:
-        shown = (x[:_ROWS_SHOWN].tolist() for x in (self.rows, self.scores, self.p_values))
-        table = [("row", "score", "p-value")]
-        table += [
-            (str(row), f"{score:.4g}", f"{p:.2g}") for row, score, p in zip(*shown, strict=True)
-        ]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         bound = f"and at least {self.at_least:,} with {100 * self.confidence:g}% confidence"
-        lines = [
+        heading = (
             f"Anomalies among the {len(self):,} most unusual of {counted(self.n_test, 'row')}: "
             f"about {self.expected_anomalies:,.0f}, "
-            f"{bound if self.at_least else 'but there may be none'}.",
-            *("  ".join(map(str.rjust, row, widths)) for row in table),
-        ]
-        if len(self) > _ROWS_SHOWN:
-            lines.append(f"... and {len(self) - _ROWS_SHOWN:,} more")
-        return "\n".join(lines)
-
-
-def _on_host(values: Tensor | Array) -> Array:
-    return to_numpy(values) if isinstance(values, Tensor) else values
+            f"{bound if self.at_least else 'but there may be none'}."
+        )
+        columns = {"score": (self.scores, ".4g"), "p-value": (self.p_values, ".2g")}
+        return as_text(heading, self.rows, columns)
 
 
 def review(
@@ -117,10 +101,15 @@ def review(
         classical = {name: batch.without_draws() for name, batch in found.batches.items()}
         if moved := moved_members(classical, max_share) if k else {}:
             warn_of_moved_batch(moved, max_share, is_any_left=len(moved) < len(classical))
-        return _listed(found, k, confidence, () if max_share is None else moved)
+        listed, top = _listed(found, k, confidence, () if max_share is None else moved)
+    if subjects is None:
+        vars(listed)[_REASONS] = ListedReasons(state, found, top, options)
+    return listed
 
 
-def _listed(found: Evaluation, k: int, confidence: float, set_aside: Collection[Name]) -> Review:
+def _listed(
+    found: Evaluation, k: int, confidence: float, set_aside: Collection[Name]
+) -> tuple[Review, Tensor]:
     """By whichever member promises most. The bound allows for that choice."""
     batches, inputs, seeds = found.batches, found.inputs, found.seeds
     m = len(next(iter(batches.values())).scores)
@@ -134,14 +123,8 @@ def _listed(found: Evaluation, k: int, confidence: float, set_aside: Collection[
     estimate = float(max(k - m * float(p_values[-1]) if k else 0, at_least))
     if not left:  # they are still the most unusual rows, but drift would explain them
         estimate, at_least = 0.0, 0
-    summary = estimate, at_least, confidence, m, chosen
-    names = calibration_rows(inputs, top.cpu(), False).as_given("the rows of a review")
-    scores, shown = batch.scores[top], found.present(batch.scores)
-    if not isinstance(shown, Tensor):
-        return Review(names, to_numpy(scores), to_numpy(p_values), *summary)
-    names = names.to(shown.device) if isinstance(names, Tensor) else names
-    scores, p_values = to_device(scores, shown.device), to_device(p_values, shown.device)
-    return Review(names, scores, p_values, *summary)
+    rows, (scores, p) = listed_rows(inputs, top, [batch.scores[top], p_values], batch.scores)
+    return Review(rows, scores, p, estimate, at_least, confidence, m, chosen), top
 
 
 def _most_unusual(batch: ScoredBatch, k: int) -> tuple[Tensor, Tensor]:
