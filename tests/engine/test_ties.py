@@ -131,6 +131,15 @@ def test_a_rare_row_in_another_dtype(kind, offset, fitted_as, calibrated_as, ser
             assert found.tolist() == [4 / 2000, 1 / 2000]
 
 
+def test_readings_far_from_zero_beside_a_sparse_narrow_column(rng):
+    pressure, rain = 1020 + rng.integers(50, size=4000) / 10, 0.02 * (rng.random(4000) < 0.02)
+    x = np.c_[pressure, rain]
+    model = tc.NeighborsDetector(1, standardize=False).fit(x[:2000])
+    detector, dry = tc.ConformalDetector(model).calibrate(x[2000:]), x[rain == 0]
+    assert (detector.compute_p_values(dry.astype("f4")) == 1).all()
+    assert detector.compute_p_values(dry + np.array([0, 0.01])).max() < 0.02
+
+
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_in_onnxruntime(dtype):

@@ -35,3 +35,11 @@ def test_distances_and_their_ties(kind, float64, route, tmp_path):
         for _ in range(2):  # moving must not count as a change of weights
             found = serve(batch)
             assert found.device == DEVICE and found.tolist() == pytest.approx([0.004, 0.001])
+
+
+def test_the_best_of_several_with_float64_calibration_scores(tmp_path):
+    candidates = {kind.__name__: kind() for kind in KINDS}
+    tc.BestOf(candidates).fit(torch.randn(400, 4).double()).save(tmp_path / "file")
+    with SimulatedDevice(float64=False):
+        batch = (torch.randn(10, 4) + 20).to(DEVICE)
+        assert tc.load(tmp_path / "file", device=DEVICE).select(batch, 0.1).all()

@@ -14,7 +14,7 @@ _BLOCK_ELEMENTS = 2**23  # of the matrix of distances: 32 MB, and wide enough fo
 _SPARE_NEIGHBORS = 3  # measured exactly too, since rounding may swap close ones in the search
 _STRIPES = 64  # topk is slow on long rows, so each row is first reduced to the minima of so many
 _TRIAL_ROWS, _TRIAL_TOLERANCE = 256, 1e-3
-_MOST_RADII = 100  # rows that lie farther from zero differ in digits that float32 does not have
+_MOST_RADII = 1000  # so that the allowance for rounding stays below 1% of the radius
 
 Own = TypeVar("Own", bound="Distance")
 
@@ -31,8 +31,9 @@ class Distance(nn.Module):
         return min(length, _MOST_RADII * radius)
 
     def length_and_radius(self) -> tuple[float, float]:
-        """A typical row's distance from zero, and the rows' radius if no column were wider than
-        the narrowest. Neither may grow with one huge value or one wide column.
+        """A typical row's distance from zero, and a size in which the rows differ.
+
+        One huge value must enlarge neither, and one wide column not the second.
         """
         raise NotImplementedError
 
@@ -101,8 +102,9 @@ class Neighbors(Distance):
     def length_and_radius(self) -> tuple[float, float]:
         some = to_float64(self.reference[:: max(len(self.reference) // _TRIAL_ROWS, 1)])
         some = some / to_float64(self.scale)
-        narrowest = float(column_scales(some)[1].nan_to_num(torch.inf).min())
-        return float(distinct_median(some.norm(dim=1))), narrowest * some.shape[1] ** 0.5
+        low, high = some.aminmax(dim=0)
+        narrowest_range = safe_scale(high, (high - low).square()).min()
+        return float(distinct_median(some.norm(dim=1))), float(narrowest_range)
 
     def forward(self, rows: Tensor) -> Tensor:
         if is_traced():

@@ -112,8 +112,9 @@ class SideBySide(Scorer):
 
 def stack_exactly(rows: Sequence[Tensor], device: torch.device) -> Tensor:
     """Scores of several dtypes go into the widest float, since promotion may round integers."""
+    rows = [to_device(row, device) for row in rows]
     dtype = rows[0].dtype if len({row.dtype for row in rows}) == 1 else widest_float(device)
-    return torch.stack([to_device(row, device).to(dtype) for row in rows])
+    return torch.stack([row.to(dtype) for row in rows])
 
 
 def sharing(members: Sequence[ModelScorer]) -> list[ModelScorer]:
