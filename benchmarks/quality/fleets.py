@@ -1,10 +1,11 @@
-"""False events and power of ``detect_events`` on recorded fleets, as a Markdown table.
+"""False events and power of ``detect_events`` on recorded fleets, as Markdown tables.
 
 Run from the repository's root: python -m benchmarks.quality.fleets
 """
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -32,6 +33,21 @@ DESIGNS = {
     "The same, new data of 3 of them": {"machines": UNLIKE, "watched": 3},
     "8 like machines, and new ones without a history": {"machines": ALIKE, "renamed": True},
     "8 unlike machines, and new ones without a history": {"machines": UNLIKE, "renamed": True},
+}
+# Hourly readings in windows of a day. The first machine's incident is 2 of its own deviations high.
+FLEET_SIZE, DAY, WEEK, SHORT_INCIDENT = 50, 24, 168, slice(40, 60)
+SHORT_DESIGNS = {
+    "100 windows each": {"history": 100},
+    "A week each": {"history": WEEK},
+    "A month each": {"history": 720},
+    "5,000 windows each": {"history": 5000},
+    "A week each, but the first is quiet and has 5,000": {
+        "history": WEEK,
+        "first": 5000,
+        "quiet": 25,
+    },
+    "60 windows each": {"history": 60},
+    "60 windows each, and the first is quiet": {"history": 60, "quiet": 25},
 }
 
 
@@ -71,13 +87,41 @@ def trial(rng, machines, outages=(False, False), missing=0, watched=None, rename
     return (~is_true).sum(), is_true.any()
 
 
+def short_trial(rng, history, first=None, quiet=1):
+    def cut(counts, rise):
+        machines = [rng.standard_normal(count + DAY - 1) for count in counts]
+        machines[0][SHORT_INCIDENT] += rise
+        machines[0] /= quiet
+        names = np.repeat(np.arange(FLEET_SIZE), [len(values) for values in machines])
+        return tc.windows(np.concatenate(machines), DAY, by=names)
+
+    normal = cut([first or history] + [history] * (FLEET_SIZE - 1), 0)
+    detector = tc.ConformalDetector(Energy()).calibrate(normal)
+    # A budget of 1 is in reach only for new data that are no longer than the history.
+    events = detector.detect_events(cut([min(history, WEEK)] * FLEET_SIZE, 2), false_events=1)
+    overlaps = (events.stop + DAY - 1 > SHORT_INCIDENT.start) & (events.start < SHORT_INCIDENT.stop)
+    is_true = overlaps & (events.series == 0)
+    return (~is_true).sum(), is_true.any()
+
+
+def print_table(heading, trials, runs):
+    print(f"| {heading} | False events | Incident found |\n|---|---|---|")
+    for name, run in trials.items():
+        rng = np.random.default_rng(0)
+        n_false, is_found = np.transpose([run(rng) for _ in range(runs)])
+        print(f"| {name} | {mean(n_false)} | {is_found.mean():.2f} |", flush=True)
+    print()
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
-    runs = parser.parse_args().runs
+    parser.add_argument("--only", choices=["long", "short"], help="the table of those histories")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", tc.ConformalWarning)
-    print("| Recording | False events | Incident found |\n|---|---|---|")
-    for name, design in DESIGNS.items():
-        rng = np.random.default_rng(0)
-        n_false, is_found = np.transpose([trial(rng, **design) for _ in range(runs)])
-        print(f"| {name} | {mean(n_false)} | {is_found.mean():.2f} |", flush=True)
+    if options.only != "short":
+        trials = {name: partial(trial, **design) for name, design in DESIGNS.items()}
+        print_table("Recording", trials, options.runs)
+    if options.only != "long":
+        trials = {name: partial(short_trial, **design) for name, design in SHORT_DESIGNS.items()}
+        print_table("History", trials, options.runs)

@@ -11,6 +11,7 @@ from torch import nn
 import torchcad as tc
 
 from ..helpers import assert_at_most, assert_equal
+from .helpers import autoregressive
 
 LENGTH = 8
 ORDERED = tc.Split(0.8, shuffle=False, gap=LENGTH)
@@ -68,6 +69,84 @@ def test_the_budget_holds_with_power(machines, rng):
         n_found.append(is_true.any())
     assert_at_most(n_false, 2)
     assert np.mean(n_found) == 1
+
+
+def weeks(rng, counts, length=24, phi=0.0, rise=0.0, first_scale=1.0):
+    """Each machine's readings for so many windows. The first has an incident, if it ``rise``s."""
+    machines = [autoregressive(rng, count + length - 1, phi) for count in counts]
+    machines[0][60:84] += rise
+    machines[0] *= first_scale
+    return [values[:, None] for values in machines]
+
+
+def joined(machines, length=24):
+    names = np.repeat(np.arange(len(machines)), list(map(len, machines)))
+    return tc.windows(np.concatenate(machines), length, by=names)
+
+
+def assert_budget_and_power(trials, length=24, power=0.9):
+    """Each trial is a list of series and one of starts, for a budget of 1."""
+    is_true = [
+        (np.equal(series, 0) & (np.abs(np.subtract(start, 72 - length / 2)) <= 12 + length / 2))
+        for series, start in trials
+    ]
+    assert_at_most([(~x).sum() for x in is_true], 1)
+    assert np.mean([x.any() for x in is_true]) >= power
+
+
+@pytest.mark.parametrize(
+    ("count", "length", "phi", "rise"),
+    [(168, 24, 0, 4), (100, 24, 0, 5), (720, 24, 0, 3), (168, 4, 0.9, 8), (150, 96, 0, 4)],
+)
+def test_short_histories_keep_the_budget(count, length, phi, rise, rng):
+    trials = []
+    for _ in range(30):
+        history = joined(weeks(rng, [count] * 40, length, phi), length)
+        new = joined(weeks(rng, [count] * 40, length, phi, rise), length)
+        events = (
+            tc.ConformalDetector(Energy()).calibrate(history).detect_events(new, false_events=1)
+        )
+        trials.append((events.series, events.start))
+    assert_budget_and_power(trials, length)
+
+
+def test_short_histories_keep_the_budget_live(rng):
+    trials = []
+    for _ in range(10):
+        detector = tc.ConformalDetector(Energy()).calibrate(joined(weeks(rng, [168] * 50)))
+        live, steps = (
+            tc.EventMonitor(detector, per=168),
+            np.stack(weeks(rng, [168] * 50, rise=4), 1),
+        )
+        pages = [x for rows in steps for x in live.update(rows, series=range(50))]
+        trials.append(([x.series for x in pages], [x.start for x in pages]))
+    assert_budget_and_power(trials)
+
+
+@pytest.mark.parametrize("others", ["are new", "include one that was idle"])
+def test_a_quiet_machine_with_a_long_history_is_heard(others, rng):
+    trials = []
+    for _ in range(30):
+        counts = [4000] + ([168] * 40 if others == "are new" else [2000] * 7)
+        history = weeks(rng, counts, first_scale=0.01)
+        history[-1][: 0 if others == "are new" else 1000] *= 0.05
+        new = weeks(rng, [168] * len(counts), rise=2.5, first_scale=0.01)
+        detector = tc.ConformalDetector(Energy()).calibrate(joined(history))
+        events = detector.detect_events(joined(new), false_events=1)
+        trials.append((events.series, events.start))
+    assert_budget_and_power(trials)
+
+
+def test_naming_the_only_series_changes_no_event(rng):
+    (history,), (new,) = weeks(rng, [400]), weeks(rng, [400], rise=3)
+    named, plain = (
+        tc.ConformalDetector(Energy())
+        .calibrate(cut(history))
+        .detect_events(cut(new), false_events=3)
+        for cut in (lambda x: joined([x]), lambda x: tc.windows(x, 24))
+    )
+    assert len(plain) and named.start.tolist() == plain.start.tolist()
+    assert_equal(named.stop, plain.stop)
 
 
 def test_events_end_at_breaks_and_name_the_users_rows(rng):

@@ -418,8 +418,9 @@ class ConformalDetector(Front):
         The calibration must be stretches of normal data in time order: use
         ``Split(shuffle=False, gap=...)`` or :meth:`calibrate`. The guarantee is approximate.
 
-        Several series share one budget. A series with at least 100 calibration samples is judged
-        against those, in units of their median and spread. Any other is judged against all.
+        Several series share one budget. A series with at least 100 calibration samples, which span
+        four windows or more, is judged in units of their median and spread. The shorter that
+        history, the more cautious the threshold. Any other series is judged against all.
 
         Args:
             x: Consecutive samples, such as :func:`torchcad.windows` of a series. Their stride may

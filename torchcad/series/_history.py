@@ -1,18 +1,26 @@
 """A calibration as the history of one series or of a fleet, by which events are judged."""
 
+import math
 from collections.abc import Hashable, Sequence
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.numerics import CPU, comparable, to_device, to_float64, widest_float
+from .._base.types import Array
 from .._base.warnings import warn
 from .._data.labels import positions_among
 from .._data.timeline import Timeline
 from .._engine.frozen import Frozen
+from .._kernels.blocks import unsort
 from ._rule import Stretches, default_gap
 
 _FEWEST_OWN = 100  # scores, from which a series' median and ninth decile can be told
+# A history is held out in this many parts. With halves, one regime of a machine is measured by
+# another, which silences the fleet. With more parts, slow series exceed their budget.
+_PARTS = 4
 
 
 class History:
@@ -20,6 +28,9 @@ class History:
 
     A series is known by a code. The last code, ``pooled``, serves those without a calibration of
     their own: they are measured against the scores of all series as they are.
+
+    Units fit the scores that they came from better than they fit new ones. So the threshold comes
+    from ``held_out``, where each part of a series is in the units of its other parts.
     """
 
     def __init__(self, member: Frozen, purpose: str) -> None:
@@ -44,18 +55,36 @@ class History:
             self.codes.bincount(minlength=len(self.names) + 1),
         )
         self.centres = self.spreads = torch.empty(0, device=CPU)
+        self.held_out = self.scores
         if self.names:
-            wide = to_float64(self.scores).cpu()
-            parts = wide[self.codes.argsort(stable=True)].split(self.sizes.tolist())
-            units = [_centre_and_spread(part) for part in (*parts[:-1], wide)]
-            self.centres, self.spreads = torch.tensor(units, dtype=torch.float64, device=CPU).T
+            self._find_units()
+
+    @property
+    def _overlap(self) -> int:
+        """The number of samples in a row that share a reading."""
+        length, stride = self.timeline.window or (1, 1)
+        return math.ceil(length / stride)
+
+    def _find_units(self) -> None:
+        wide, by_code = to_float64(self.scores).cpu(), self.codes.argsort(stable=True)
+        *own, others = (x.numpy() for x in wide[by_code].split(self.sizes.tolist()))
+        units = [_units(scores, self._overlap) for scores in (*own, wide.numpy())]
+        self.centres, self.spreads = torch.tensor(units, dtype=torch.float64, device=CPU).T
+        if len(own) == 1 and not len(others):  # units do not change the order within one series
+            self.held_out = self.in_own_units(self.scores, self.codes)
+            return
+        parts = [_held_out(scores, self._overlap) for scores in own]
+        parts.append((others - units[-1][0]) / units[-1][1])
+        held_out = unsort(torch.from_numpy(np.concatenate(parts)), by_code)
+        self.held_out = to_device(held_out, self.scores.device)
 
     def _own_series(self) -> tuple[list[Hashable], Tensor]:
         """The names of the series with a calibration of their own, and each score's code."""
         series, names = self.timeline.series, self.timeline.names
         if series is None or names is None:
             return [], torch.zeros_like(self.timeline.stretches)
-        has_own = series.bincount(minlength=len(names)) >= _FEWEST_OWN
+        # With parts shorter than a window, too few scores would share no reading with a part.
+        has_own = series.bincount(minlength=len(names)) >= max(_FEWEST_OWN, _PARTS * self._overlap)
         codes = (has_own.cumsum(0) - 1).where(has_own, has_own.sum())
         return [name for name, own in zip(names, has_own.tolist(), strict=True) if own], codes[
             series
@@ -92,8 +121,7 @@ class History:
         """The calibration for a test that has so many ``steps`` with each code."""
         if not self.names or not steps.any():
             return self.stretches()
-        scores, numbers, _ = self.stretches()
-        assert numbers is not None
+        scores, numbers = self.held_out, self.timeline.stretches
         steps, n = steps.double(), len(scores)
         weights = (steps / self.sizes.clamp(min=1))[self.codes].where(self.codes != self.pooled, 0)
         if steps[self.pooled] > 0:
@@ -106,10 +134,35 @@ class History:
         return Stretches(scores[used.to(scores.device)], numbers[used], weights[used])
 
 
-def _centre_and_spread(scores: Tensor) -> tuple[float, float]:
+def _centre_and_spread(scores: Array) -> tuple[float, float]:
     """The median, and its distance from the ninth decile. An incident hardly moves those."""
-    ordered = scores[scores.isfinite()].sort().values
+    ordered = np.sort(scores[np.isfinite(scores)])
     if not len(ordered):
-        return 0.0, 1.0
+        return 0.0, 0.0
     median, decile, top = ordered[[len(ordered) // 2, len(ordered) * 9 // 10, -1]].tolist()
-    return median, (decile - median) or (top - median) or 1.0
+    return median, (decile - median) or (top - median)
+
+
+def _widening(size: int, overlap: int) -> float:
+    """About two standard errors of a spread, from ``size / overlap`` independent scores.
+
+    Series share one threshold. Without this, the errors in the units of short histories would
+    raise it, and hide the incidents of a series with a long history.
+    """
+    return 1 + 2 / math.sqrt(size / overlap)
+
+
+def _units(scores: Array, overlap: int) -> tuple[float, float]:
+    centre, spread = _centre_and_spread(scores)
+    return centre, (spread or 1.0) * _widening(len(scores), overlap)
+
+
+def _held_out(scores: Array, overlap: int) -> Array:
+    """Each part of one series in the units of the scores that lie a window or more away."""
+    parts, size = [], len(scores)
+    for start, stop in pairwise(size * part // _PARTS for part in range(_PARTS + 1)):
+        rest = np.concatenate([scores[: max(start - overlap, 0)], scores[stop + overlap :]])
+        centre, spread = _centre_and_spread(rest)
+        spread = spread * _widening(size, overlap) or _units(scores, overlap)[1]
+        parts.append((scores[start:stop] - centre) / spread)
+    return np.concatenate(parts)
