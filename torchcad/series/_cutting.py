@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -14,7 +14,16 @@ from .._base.types import Array
 from .._base.warnings import warn
 from .._data.labels import learn_codes, read_labels
 from ._layout import Layout
-from ._times import DAY, Times, describe_duration, exceeds, local_clock, read_duration, read_times
+from ._times import (
+    CLOCK_CHANGE,
+    DAY,
+    Times,
+    read_duration,
+    read_times,
+    repeats_in_autumn,
+    resolution,
+    spellings,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +31,15 @@ if TYPE_CHECKING:
 # A break is a step this many times as long as all but the longest twentieth of the steps. So
 # jitter, a few lost readings and readings at random times are none.
 BREAK_FACTOR, _USUAL_SHARE = 3, 0.95
+
+
+class Breaks(NamedTuple):
+    """What the times show without a ``max_gap``."""
+
+    rows: Array  # after which time jumps, other than over regular nights and weekends
+    step: float | None = None  # the usual one
+    limit: float | None = None  # the longest step that is no break, nights and weekends included
+    advice: float = 0.0  # the same, but shorter than the jump after each of the rows
 
 
 def times_in(index: pd.Index | None, *, needed: bool) -> Any:
@@ -53,11 +71,17 @@ def plain_layout(n_rows: int, length: int, stride: int, index: pd.Index | None) 
     (backward,) = (np.diff(times.numbers) <= 0).nonzero()
     if len(backward):
         row = int(backward[0])
-        _warn_of_several_series(f"row {row + 1} has the time {clock[row + 1]}, after {clock[row]}")
+        if repeats_in_autumn(clock[row + 1]):
+            _warn_of_clock_change(row + 1, clock[row + 1], clock[row])
+        else:
+            _warn_of_several_series(
+                f"row {row + 1} has the time {clock[row + 1]}, after {clock[row]}"
+            )
         return layout
-    jumps, step, limit = _find_breaks(times, np.ones(n_rows - 1, dtype=bool))
-    _warn_of_breaks(times, jumps, limit)
-    return replace(layout, is_clock=True, step=step, max_gap=limit)
+    is_same_series = np.ones(n_rows - 1, dtype=bool)
+    breaks = _find_breaks(times, is_same_series)
+    _warn_of_breaks(times, breaks, ~is_same_series, length)
+    return replace(layout, is_clock=True, step=breaks.step, max_gap=breaks.limit)
 
 
 def keyed_layout(
@@ -79,19 +103,25 @@ def keyed_layout(
     is_same_series = np.ones(n_rows - 1, dtype=bool) if codes is None else np.diff(codes) == 0
     is_break, step, limit = ~is_same_series | is_missing[:-1] | is_missing[1:], None, None
     if times is not None:
-        times = Times(times.numbers[order], times.is_clock, _taken(times.shown, order))
-        jumps, step, limit = _find_breaks(times, is_same_series)
+        offsets = None if times.offsets is None else times.offsets[order]
+        times = Times(times.numbers[order], times.is_clock, _taken(times.shown, order), offsets)
+        _warn_if_mixed_by_clock_change(times, order, is_same_series)
+        breaks = _find_breaks(times, is_same_series)
+        step, limit = breaks.step, breaks.limit
         if max_gap is None:
-            _warn_of_breaks(times, jumps, limit)
+            _warn_of_breaks(times, breaks, is_break, length)
         else:
             limit = read_duration(max_gap, "max_gap", times.is_clock)
-            is_break |= exceeds(np.diff(times.numbers), limit)
+            is_late = times.exceed(limit) & is_same_series
+            _warn_if_too_coarse(times, is_late, limit)
+            is_break |= is_late
     stretches = np.concatenate([[0], is_break.cumsum()])
     starts = _starts_within(stretches, ~is_missing, length, stride)
     if len(starts) == 0:
+        larger_gap = "" if max_gap is None else ", or a larger max_gap"
         raise ValueError(
             f"series has no {length} rows in a row without a break or a missing value; the most "
-            f"are {np.bincount(stretches).max():,}. Use shorter windows, or a larger max_gap."
+            f"are {np.bincount(stretches).max():,}. Use shorter windows{larger_gap}."
         )
     if codes is not None and names is not None:
         _warn_of_silent_series(names, codes, starts, length)
@@ -125,13 +155,21 @@ def _sorted_rows(codes: Array | None, times: Times | None, names: list[Hashable]
         if len(repeats):
             first, second = order[repeats[0] : repeats[0] + 2].tolist()
             where = "" if codes is None or names is None else f" in series {names[codes[first]]!r}"
-            several = " If they belong to several series, name their column with by=."
             raise ValueError(
                 f"rows {first} and {second} have the same time{where}, {times.shown[first]}, and "
-                f"{len(repeats):,} rows repeat a time in all. Drop or average the repeats."
-                + (several if codes is None else "")
+                f"{len(repeats):,} rows repeat a time in all. {_cure_for_repeats(times, first)}"
+                + " If they belong to several series, name their column with by=."
+                * (codes is None)
             )
     return order
+
+
+def _cure_for_repeats(times: Times, row: int) -> str:
+    if times.offsets is None and repeats_in_autumn(_taken(times.shown, np.array([row]))[0]):
+        return f"{CLOCK_CHANGE} Otherwise drop or average the repeats."
+    if np.asarray(times.shown).dtype == np.float32:
+        return "Drop or average the repeats, or keep the times in float64 if float32 rounded them."
+    return "Drop or average the repeats."
 
 
 def _starts_within(stretches: Array, is_usable: Array, length: int, stride: int) -> Array:
@@ -142,20 +180,22 @@ def _starts_within(stretches: Array, is_usable: Array, length: int, stride: int)
     return np.flatnonzero(is_usable & (rows + length <= stop) & ((rows - first) % stride == 0))
 
 
-def _find_breaks(times: Times, is_same_series: Array) -> tuple[Array, float | None, float | None]:
-    """The rows after which time jumps, the usual step, and the longest step that is no break."""
+def _find_breaks(times: Times, is_same_series: Array) -> Breaks:
     steps = np.diff(times.numbers)
     forward = steps[is_same_series & (steps > 0)]
     if len(forward) == 0:
-        return np.arange(0), None, None
+        return Breaks(np.arange(0))
     usual = float(np.median(forward))
     limit = BREAK_FACTOR * float(np.quantile(forward, _USUAL_SHARE, method="lower"))
-    (jumps,) = (is_same_series & (steps > limit)).nonzero()
-    if times.is_clock and len(jumps):
-        is_regular = _follow_the_calendar(local_clock(times), jumps, usual)
-        limit = float(steps[jumps[is_regular]].max(initial=limit))
-        jumps = jumps[~is_regular]
-    return jumps, usual, limit
+    (jumps,) = (is_same_series & times.exceed(limit)).nonzero()
+    if not times.is_clock or not len(jumps):
+        return Breaks(jumps, usual, limit, limit)
+    is_regular = _follow_the_calendar(times.local(), jumps, usual)
+    regular, jumps = steps[jumps[is_regular]], jumps[~is_regular]
+    # On the wall clock, a jump may be shorter.
+    shortest = np.minimum(steps, np.diff(times.local()))[jumps].min() if len(jumps) else np.inf
+    advice = float(regular[regular < shortest].max(initial=limit))
+    return Breaks(jumps, usual, float(regular.max(initial=limit)), advice)
 
 
 def _follow_the_calendar(clock: Array, jumps: Array, step: float) -> Array:
@@ -169,14 +209,57 @@ def _follow_the_calendar(clock: Array, jumps: Array, step: float) -> Array:
     return is_regular
 
 
-def _warn_of_breaks(times: Times, jumps: Array, limit: float | None) -> None:
-    if len(jumps) and limit is not None:
-        row = int(jumps[0])
+def _warn_of_breaks(times: Times, breaks: Breaks, is_cut: Array, length: int) -> None:
+    """``is_cut`` marks the steps that no window spans anyway."""
+    if not len(breaks.rows):
+        return
+    is_late = times.exceed(breaks.advice)
+    # A rounded value must cut at the same steps.
+    advice = next(
+        text
+        for text, value in spellings(breaks.advice, times.is_clock)
+        if (times.exceed(value) == is_late)[~is_cut].all()
+    )
+    cure = f"Pass max_gap={advice} to leave them out."
+    if breaks.advice != breaks.limit:
+        cure += " That also cuts at regular nights or weekends, which are no shorter."
+    if (most := int(np.bincount(np.append(0, (is_late | is_cut).cumsum())).max())) < length:
+        cure += f" The windows can then have at most {most:,} rows."
+    row, count = int(breaks.rows[0]), len(breaks.rows)
+    warn(
+        f"The times have {count:,} break{'s' * (count > 1)}, the first from {times.shown[row]} to "
+        f"{times.shown[row + 1]}. Windows that span a break look like anomalies. {cure}"
+    )
+
+
+def _warn_if_too_coarse(times: Times, is_late: Array, limit: float) -> None:
+    if times.numbers.dtype.kind != "f":
+        return
+    (rows,) = is_late.nonzero()
+    earlier, later = times.numbers[rows], times.numbers[rows + 1]
+    spacing = resolution(earlier, later)
+    if (is_unclear := later - earlier < limit + spacing).any():
+        first = int(is_unclear.argmax())
         warn(
-            f"The times have {len(jumps):,} break{'s' * (len(jumps) > 1)}, the first from "
-            f"{times.shown[row]} to {times.shown[row + 1]}. Windows that span a break look like "
-            f"anomalies. Pass max_gap={describe_duration(limit, times.is_clock)} to leave them out."
+            f"{is_unclear.sum():,} breaks may only be rounding: near {times.shown[rows[first]]}, "
+            "the times are floats that are too coarse for max_gap. Keep them as integers, float64 "
+            "or dates from the start."
         )
+
+
+def _warn_if_mixed_by_clock_change(times: Times, order: Array, is_same_series: Array) -> None:
+    """Readings at uneven times repeat an hour but no time, and sorting mixes the two hours."""
+    if not times.is_clock or times.offsets is not None:
+        return
+    (rows,) = (is_same_series & (np.diff(order) < 0)).nonzero()
+    # In a table that is not in time order, such rows also have ordinary times.
+    if len(rows) and all(repeats_in_autumn(times.shown[row]) for row in rows[[0, -1]]):
+        row = int(rows[0])
+        _warn_of_clock_change(int(order[row]), times.shown[row], times.shown[row + 1])
+
+
+def _warn_of_clock_change(row: int, time: object, earlier: object) -> None:
+    warn(f"Row {row} has the time {time}, and comes after one with {earlier}. {CLOCK_CHANGE}")
 
 
 def _warn_of_silent_series(names: list[Hashable], codes: Array, starts: Array, length: int) -> None:

@@ -42,7 +42,8 @@ class EventMonitor:
 
     Its events are those that ``detector.detect_events`` finds in the same data at the same rate.
     The guarantee is approximate. All series that it has seen share one budget. An outage or a
-    missing value ends a series' event, and its window then has to fill again.
+    missing value ends a series' event, and its window then has to fill again. So does a
+    reading stamped in the future: at the next one, the monitor warns and goes on from there.
 
     Args:
         detector: Calibrated as for ``detect_events``. The monitor follows a later recalibration.
@@ -86,11 +87,16 @@ class EventMonitor:
         self._sample_shape, self._reading_shape, self.window = self._shapes(window)
         self._recent, self._open = Recent(self.window, self._reading_shape), OpenEvents()
         if max_gap is not None:
-            self._max_gap(is_clock=not isinstance(max_gap, Real))  # to refuse a bad one now
+            self._max_gap(is_clock=not _is_steps(max_gap))  # to refuse a bad one now
         # Before any reading, those of the calibration are the best guess at the series to come.
         expectation = self._expectation(torch.arange(max(self._history.pooled, 1), device=CPU))
         if expectation.lowest_within(self.false_events) is None:
             raise ValueError(self._out_of_reach(expectation))
+
+    def __setstate__(self, attributes: Record) -> None:
+        vars(self).update(attributes)
+        if not hasattr(self._history, "held_out"):  # release 0.3: the next step reads it anew
+            vars(self)["_state"] = None
 
     @property
     def ongoing(self) -> list[Event]:
@@ -123,9 +129,10 @@ class EventMonitor:
         columns = self._state.frozen.schema.columns
         readings = read_readings(reading, time, series, columns, self._reading_shape)
         max_gap = None if readings.times is None else self._max_gap(readings.is_clock)
-        n_series = len(self._recent.places)
+        timeline, n_series = self._history.timeline, len(self._recent.places)
+        usual = timeline.step if timeline.is_clock == readings.is_clock else None
         try:
-            step = self._recent.after(readings, max_gap)
+            step = self._recent.after(readings, max_gap, usual)
             due = step.due(self._stride)
             scores = self._score(
                 step.windows if len(due) == len(step.windows) else step.windows[due]
@@ -135,8 +142,10 @@ class EventMonitor:
         except BaseException:
             self._recent.keep_first(n_series)
             raise
-        self._recent.commit(step, readings.times)
+        self._recent.commit(step, readings)
         news = self._report(readings, step, due, scores)
+        if step.recovery:
+            warn(step.recovery)
         if news and readings.is_clock:
             self._warn_if_faster(news[0].series)
         return news
@@ -198,8 +207,7 @@ class EventMonitor:
                 f"{recent.windows.shape[1:]}"
             )
         recent.places = {decode_label(x): place for place, x in enumerate(state_dict["series"])}
-        for name in ARRAYS:
-            setattr(recent, name, to_numpy(state_dict[name]).copy())
+        recent.load({x: to_numpy(state_dict[x]).copy() for x in ARRAYS if x in state_dict})
         events = Decoder({}, [], {}, trust=False)(state_dict["events"])
         self._open = OpenEvents(Event(**x | {"series": decode_label(x["series"])}) for x in events)
         self._recent, self._centres = recent, np.empty(0)

@@ -20,6 +20,7 @@ class Readings(NamedTuple):
     times: Any  # as numbers: one for all series, or one for each; None if none were given
     is_clock: bool
     shown: Any  # the times as they were given
+    offsets: Any = math.nan  # theirs from UTC; NaN without a zone
 
     def time_of(self, row: int) -> object:
         return self.shown[row] if isinstance(self.times, np.ndarray) else self.shown
@@ -54,11 +55,13 @@ def read_readings(
     if time is None:
         return Readings(values.reshape(expected), names, None, False, None)
     if not _is_several(time):
-        return Readings(values.reshape(expected), names, *read_time(time), time)
+        number, is_clock, offset = read_time(time)
+        return Readings(values.reshape(expected), names, number, is_clock, time, offset)
     times = read_times(time)
     if len(times.numbers) != len(names):
         raise ValueError(f"time must be one time, or one for each of {len(names):,} series")
-    return Readings(values.reshape(expected), names, *times)
+    offsets = math.nan if times.offsets is None else times.offsets
+    return Readings(values.reshape(expected), names, *times[:3], offsets)
 
 
 def _names(series: Any) -> list[Hashable]:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.types import Array
+from .._base.types import Array, Record
 from ._cutting import BREAK_FACTOR
 from ._readings import Readings
-from ._times import exceeds
+from ._times import CLOCK_CHANGE, describe_duration, exceeds, repeats_in_autumn
 
 _FEWEST_STEPS = 30  # of random length: their mean is then seldom below half the usual one
 
@@ -25,6 +25,8 @@ class Step(NamedTuple):
     places: Array | slice  # of those series
     windows: Array
     filled: Array
+    leaps: Array | None = None  # if they have changed
+    recovery: str | None = None  # what to tell the user, if a time has proved wrong
 
     @property
     def is_broken(self) -> Array:
@@ -39,7 +41,11 @@ class Step(NamedTuple):
 
 
 class Recent:
-    """One entry a series in each array. A step changes nothing until it is committed."""
+    """One entry a series in each array. A step changes nothing until it is committed.
+
+    A time in the future looks like an outage. So each series keeps the two ends of its last leap in
+    time. If a reading then falls between them, the leap was wrong, and the series goes back.
+    """
 
     def __init__(self, length: int, shape: list[int]) -> None:
         self.places: dict[Hashable, int] = {}
@@ -50,6 +56,15 @@ class Recent:
         self.times: Array = np.zeros((0, 2), dtype=np.int64)
         self.has_time: Array = np.zeros(0, dtype=bool)
         self._last: tuple[list[Hashable], Array | slice] = ([], slice(0, 0))
+        self.offsets: Array = np.zeros(0)  # of the last time from UTC, or NaN
+        # The times before and after the last leap. The first reading leaps from minus infinity.
+        self.leaps: Array = np.zeros((0, 2))
+
+    def __setstate__(self, attributes: Record) -> None:
+        vars(self).update(_with_leaps(attributes))
+
+    def load(self, arrays: dict[str, Array]) -> None:
+        vars(self).update(_with_leaps(arrays))
 
     def places_of(self, names: list[Hashable]) -> Array | slice:
         """New series are added. The same names mostly come again, so the last ones are kept."""
@@ -81,11 +96,13 @@ class Recent:
             added = np.zeros((size - len(old), *old.shape[1:]), old.dtype)
             setattr(self, name, np.concatenate([old, added]))
 
-    def after(self, readings: Readings, max_gap: float | None) -> Step:
+    def after(self, readings: Readings, max_gap: float | None, usual: float | None) -> Step:
+        """``usual`` is the calibration's time from reading to reading, if that is known."""
         places, values = self.places_of(readings.series), readings.values
-        filled = self.filled[places] + 1
+        filled, leaps, recovery = self.filled[places] + 1, None, None
         if readings.times is not None:
-            filled[self._is_late(places, readings, max_gap)] = 1
+            is_break, leaps, recovery = self._follow_times(places, readings, max_gap, usual)
+            filled[is_break] = 1
         if not math.isfinite(values.sum()):
             rows = values.reshape(len(values), -1)
             # Once in the window, it would fail every later step, also for the other series.
@@ -93,22 +110,43 @@ class Recent:
                 where = _of_series(readings, int(is_infinite.argmax()))
                 raise ValueError(f"reading{where} is infinite. For a broken sensor, pass NaN.")
             filled[np.isnan(rows).any(1)] = 0
-        return Step(places, np.concatenate([self.windows[places, 1:], values[:, None]], 1), filled)
+        windows = np.concatenate([self.windows[places, 1:], values[:, None]], 1)
+        return Step(places, windows, filled, leaps, recovery)
 
-    def _is_late(self, places: Array | slice, readings: Readings, max_gap: float | None) -> Array:
-        steps, has_time = readings.times - self.times[places, 0], self.has_time[places]
-        if steps.min(initial=1) <= 0 and (is_early := has_time & (steps <= 0)).any():
-            row = int(is_early.argmax())
-            raise ValueError(
-                f"time {readings.time_of(row)} is not after the last reading"
-                f"{_of_series(readings, row)}. Readings must come in time order and once each, so "
-                "skip this one. If an earlier time was wrong, start a new monitor."
+    def _follow_times(
+        self, places: Array | slice, readings: Readings, max_gap: float | None, usual: float | None
+    ) -> tuple[Array, Array | None, str | None]:
+        """Whether each series has a break, and the ``leaps`` and ``recovery`` of the step."""
+        last, has_time = self.times[places, 0], self.has_time[places]
+        steps = readings.times - last
+        if max_gap is None or usual is None:
+            # Nothing tells the usual step but the mean since the last break.
+            n_steps = self.filled[places] - 1
+            mean = (last - self.times[places, 1]) / np.maximum(n_steps, 1)
+        if max_gap is None:
+            is_break = (steps > BREAK_FACTOR * mean) & (n_steps > 0)
+        else:
+            is_break = exceeds(
+                last, readings.times, max_gap, readings.offsets - self.offsets[places]
             )
-        if max_gap is not None:
-            return exceeds(steps, max_gap)
-        # Nothing tells the usual step but the mean since the last break.
-        elapsed, n_steps = self.times[places, 0] - self.times[places, 1], self.filled[places] - 1
-        return np.asarray(steps * 1.0 * n_steps > BREAK_FACTOR * elapsed) & (n_steps > 0)
+        is_even = has_time & (steps > 0) & (steps <= BREAK_FACTOR * (usual or mean))
+        if is_even.all():
+            return is_break, None, None
+
+        before, after = self.leaps[places].T
+        # Leaps that follow each other at once count as one, since all their times may be wrong.
+        is_recent = last - after <= BREAK_FACTOR * (usual or 0)
+        is_early, recovery = has_time & (steps <= 0), None
+        if is_early.any():
+            # A reading just before the leap's end is merely late. So is one before the first
+            # reading, once others have followed that.
+            is_inside = (before < readings.times) & (readings.times < after - (usual or 0))
+            if (is_refused := is_early & ~(is_inside & (is_recent | (before > -np.inf)))).any():
+                raise ValueError(_out_of_order(readings, int(is_refused.argmax())))
+            recovery = _recovery(readings, is_early, steps)
+        before = np.where(is_even | is_early | is_recent, before, last)
+        leaps = [np.where(has_time, before, -np.inf), np.where(is_even, after, readings.times)]
+        return is_break | is_early, np.column_stack(leaps), recovery
 
     def mean_step(self, series: Hashable) -> float | None:
         """The time from reading to reading since the last break, once there are enough of them."""
@@ -116,11 +154,14 @@ class Recent:
         (last, first), n_steps = self.times[place], int(self.filled[place]) - 1
         return float(last - first) / n_steps if n_steps >= _FEWEST_STEPS else None
 
-    def commit(self, step: Step, times: Array | float | None) -> None:
+    def commit(self, step: Step, readings: Readings) -> None:
         if step.windows.dtype != self.windows.dtype:
             self.windows = self.windows.astype(step.windows.dtype)
         self.windows[step.places], self.filled[step.places] = step.windows, step.filled
-        if times is not None:
+        if step.leaps is not None:
+            self.leaps[step.places] = step.leaps
+        if (times := readings.times) is not None:
+            self.offsets[step.places] = readings.offsets
             if np.asarray(times).dtype.kind == "f":
                 self.times = self.times.astype(np.float64, copy=False)
             self.times[step.places, 0], self.has_time[step.places] = times, True
@@ -129,4 +170,33 @@ class Recent:
             )
 
 
-ARRAYS = ("windows", "filled", "n_windows", "times", "has_time")
+ARRAYS = ("windows", "filled", "n_windows", "times", "has_time", "offsets", "leaps")
+
+
+def _with_leaps(stored: Record) -> Record:
+    """Release 0.3 kept no offsets and no leaps. Its last break then counts as the first reading."""
+    since = stored["times"][:, 1]
+    leaps = np.column_stack([np.full(len(since), -np.inf), since])
+    return {"offsets": np.full(len(since), np.nan), "leaps": leaps} | stored
+
+
+def _out_of_order(readings: Readings, row: int) -> str:
+    time = readings.time_of(row)
+    cure = "If the clock has been set back for good, start a new monitor."
+    return (
+        f"time {time} is not after the last reading{_of_series(readings, row)}. Readings must come "
+        "in time order and once each, so skip this one. "
+        + (CLOCK_CHANGE if repeats_in_autumn(time) else cure)
+    )
+
+
+def _recovery(readings: Readings, is_early: Array, steps: Array) -> str:
+    row, n_others = int(is_early.argmax()), int(is_early.sum()) - 1
+    ahead = describe_duration(-float(steps[row]), readings.is_clock)
+    return (
+        f"The last reading{_of_series(readings, row)} seems to have been stamped in the future: "
+        f"this one, at {readings.time_of(row)}, is {ahead} earlier. The monitor has dropped that "
+        "time and goes on from this reading, as after an outage."
+        + f" It did the same for {n_others:,} more series."
+        * (n_others > 0)
+    )
