@@ -131,6 +131,7 @@ class Columns(NamedTuple):
     summary: ColumnSummary | None  # of the calibration; None for states that stored none
     batch: ColumnSample
     names: Sequence[Hashable] | None = None
+    labels: Sequence[int] = ()  # the positions of the columns whose numbers stand for labels
 
     def paired(self) -> tuple[ColumnSummary, Tensor, list[Hashable]] | None:
         """The summary, the batch's rows and the columns' names, if the two can be compared."""

@@ -63,8 +63,8 @@ def misreading(name: Hashable, labels: Collection[object], library: str | None) 
     arguments = _READ_CSV[library or "pandas"]
     if dates := _nearly_all(some, _DATE):
         markers = _markers(texts, _DATE, arguments)
-        mends = " and ".join([arguments.dates.format(name), *markers])
-        return f"dates as text, such as {dates[0]!r}. Give read_csv {mends}."
+        cure = " and ".join([arguments.dates.format(name), *markers])
+        return f"dates as text, such as {dates[0]!r}. Give read_csv {cure}."
     numbers = _nearly_all(some, _NUMBER)
     if not numbers or any(re.fullmatch(r"0\d+", x) for x in numbers):  # postcodes, for example
         return None

@@ -19,7 +19,7 @@ from ..adapters._side_by_side import stack_exactly
 from ..functional import e_bh, e_values
 from ..functional._moved import warn_of_moved_batch
 from ..layer._batch import Procedure, ScoredBatch
-from ..layer._standing import Standing
+from ..layer._standing import Owner, Standing
 from ..resampling import DerandomizedSplits
 from ..scoring import is_randomized
 from .evaluating import Evaluation, evaluate, evaluate_scores
@@ -70,7 +70,9 @@ def decide(
     """One result a unit. With ``warns``, it explains a moved batch and an empty selection."""
     if state.is_contest:
         batches = cast("dict[str, ScoredBatch]", found.batches)
-        return _choose(batches, procedure, found.seeds, with_p_values, warns)
+        return _choose(
+            batches, procedure, found.seeds, with_p_values, state.owner if warns else None
+        )
     batch = found.batches[None]
     if batch.scores.dim() > 1:
         return _select_by_e_values(state.frozen, batch, procedure, warns)
@@ -138,9 +140,9 @@ def _choose(
     procedure: Procedure,
     seeds: SeedSequence,
     with_p_values: bool,
-    warns: bool,
+    owner: Owner | None,
 ) -> BestOfResult[Tensor]:
-    """One selection from several scores of the same calibration and test samples."""
+    """One selection from several scores of the same samples. With an ``owner``, it warns."""
     devices = (batch.scores.device for batch in batches.values())
     device = next((device for device in devices if device.type != "cpu"), CPU)
     ordered = stack_exactly([batch.calibration.scores for batch in batches.values()], device)
@@ -157,13 +159,13 @@ def _choose(
     }
     left = [name for name in batches if name not in set_aside] or list(batches)
     chosen, known = max(left, key=counts.__getitem__), None
-    if warns and moved:
+    if owner and moved:
         warn_of_moved_batch(moved, max_share, is_any_left=len(moved) < len(batches))
     if is_empty and len(selected):
         standings = {name: batches[name].standing(procedure, len(batches)) for name in left}
         chosen = min(left, key=lambda name: (-counts[name], standings[name].doubt()))
-        if warns and not moved:
-            _warn_of_obstacle(batches, chosen, standings[chosen], counts[chosen])
+        if owner and not moved:
+            _warn_of_obstacle(batches, chosen, standings[chosen], counts[chosen], owner)
     if with_p_values:
         each = stack_exactly([batch.p_values(None) for batch in batches.values()], device)
         known = each.gather(0, choices.unsqueeze(0)).squeeze(0)
@@ -180,7 +182,7 @@ def _choose(
 
 
 def _warn_of_obstacle(
-    batches: Mapping[str, ScoredBatch], chosen: str, standing: Standing, n_alone: int
+    batches: Mapping[str, ScoredBatch], chosen: str, standing: Standing, n_alone: int, owner: Owner
 ) -> None:
     """Once for a calibration, if the ``chosen`` candidate shows that the batch holds anomalies."""
     marks = [batch.calibration.warned for batch in batches.values()]
@@ -188,7 +190,7 @@ def _warn_of_obstacle(
         return
     from ..diagnosis._empty import why_none_chosen
 
-    if (message := why_none_chosen(chosen, standing, n_alone)) is not None:
+    if (message := why_none_chosen(chosen, standing, n_alone, owner)) is not None:
         for own in marks:
             own.add("floor")
         warn(message)

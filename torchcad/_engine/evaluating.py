@@ -1,8 +1,7 @@
 """From a test batch to its scores under every member, paired with their calibrations."""
 
-from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import Literal, NamedTuple, cast
 
@@ -23,6 +22,7 @@ from .._mistakes.inputs import ScaleCheck
 from .._mistakes.running import RunningCheck, warn_of_running_columns
 from .._mistakes.scores import LEAST_SIZE, evenly_spaced, warn_if_beyond, warn_of_subject_sizes
 from .._run.batching import RunOptions
+from .._run.progress import one_bar
 from .._run.scoring import Observer
 from ..adapters._ensemble import aggregate
 from ..adapters._scorer import AnomalyScorer
@@ -84,20 +84,13 @@ def evaluate(
     scale, running, digest = ScaleCheck(schema), RunningCheck(schema), _Digest(state)
     observers = [*observers, scale, running, digest]
     batches: dict[Name, ScoredBatch] = {}
-    for names, inputs in readings:
-        with ExitStack() as contexts:
-            turns = {x: state.members[x].turn(inputs, state, options, contexts) for x in names}
-            helpers = {name: state.members[name].helpers(name) for name in names}
-            scorers: dict[Name, AnomalyScorer] = dict(ChainMap(*map(dict, helpers.values())))
-            scorers |= {name: turn.scorer for name, turn in turns.items() if turn.scorer}
-            observers += [observer for turn in turns.values() for observer in turn.observers]
-            scores = _score(state, scorers, inputs.samples, options, observers)
-        for name, turn in turns.items():
-            with naming_bad_cells(inputs.samples), naming_candidate(name):
-                batches[name] = turn.finish(scores_for(name, helpers[name], scores.by_name))
-        observers = []  # a second reading holds the same samples
+    with one_bar(options.progress) if state.is_contest else nullcontext():
+        for reading in readings:
+            own, own_rows = _score_reading(state, reading, options, observers)
+            batches |= own
+            observers = []  # a second reading holds the same samples
     batches = {name: batches[name] for name in state.members}
-    found = Evaluation(batches, readings[0].inputs, digest.seeds(), scores.own_rows, readings)
+    found = Evaluation(batches, readings[0].inputs, digest.seeds(), own_rows, readings)
     with state.runner.agreement():  # a warning may be set to raise
         is_fitted = purpose != "score" and warn_if_fitted(readings[0].inputs.samples)
         if purpose == "diagnose" or is_fitted:
@@ -105,6 +98,26 @@ def evaluate(
         if not (scale.warn() or _warn_if_running(state, readings[0].names, running)):
             _warn_if_unlike(state, found, purpose)
     return found
+
+
+def _score_reading(
+    state: State, reading: Reading, options: RunOptions, observers: Sequence[Observer]
+) -> tuple[dict[Name, ScoredBatch], Tensor | None]:
+    """One pass, for the members that take the batch in one form. Also gives ``own_rows``."""
+    (names, inputs), batches = reading, {}
+    helpers = {name: state.members[name].helpers(name) for name in names}
+    scorers: dict[Name, AnomalyScorer] = {}
+    with ExitStack() as contexts:
+        turns = {x: state.members[x].turn(inputs, state, options, contexts) for x in names}
+        for own in helpers.values():
+            scorers |= own
+        scorers |= {name: turn.scorer for name, turn in turns.items() if turn.scorer}
+        observers = [*observers, *(x for turn in turns.values() for x in turn.observers)]
+        scores = _score(state, scorers, inputs.samples, options, observers)
+    for name, turn in turns.items():
+        with naming_bad_cells(inputs.samples), naming_candidate(name):
+            batches[name] = turn.finish(scores_for(name, helpers[name], scores.by_name))
+    return batches, scores.own_rows
 
 
 def evaluate_scores(state: State, scores: Mapping[Name, Tensor]) -> Evaluation:

@@ -16,7 +16,8 @@ from .._data.reading import read_samples
 from .._data.samples import Rows
 from .._mistakes.rows import TrainingData
 from .._mistakes.running import with_running_columns
-from .._run.batching import RunOptions, progress_bar
+from .._run.batching import RunOptions
+from .._run.progress import one_bar, progress_bar
 from .._run.sharded import refuse_sharded
 from ..adapters._scorer import TrainingTask
 from ..adapters._side_by_side import naming_candidate
@@ -70,12 +71,13 @@ def fit(
         members: dict[Name, Member] = {}
         (task,) = tasks
         task = task._replace(held_out=_each_once(cast(Tensor, task.held_out)))
-        for reading, data in zip(readings, each_data, strict=True):
-            alike = {name: candidates[name] for name in reading.names}
-            own = inputs._replace(samples=data.rows)
-            with naming_bad_cells(data.rows):
-                trained = _trained(alike, data, task, options)
-                members |= _calibrated(trained, own, task, strategy, options, seeds)
+        with one_bar(options.progress):
+            for reading, data in zip(readings, each_data, strict=True):
+                alike = {name: candidates[name] for name in reading.names}
+                own = inputs._replace(samples=data.rows)
+                with naming_bad_cells(data.rows):
+                    trained = _trained(alike, data, task, options)
+                    members |= _calibrated(trained, own, task, strategy, options, seeds)
     return State({name: members[name] for name in candidates}, seeds, owns_models=True)
 
 

@@ -237,4 +237,6 @@ class State:
 
     @property
     def owner(self) -> Owner:
-        return "best" if self.is_contest else self.first.owner
+        if not self.is_contest:
+            return self.first.owner
+        return "unsplit" if any(x.owner == "unsplit" for x in self.members.values()) else "best"

@@ -25,6 +25,7 @@ from .._data.schema import Schema
 from .._kernels.blocks import unsort
 from .._kernels.segments import reduce_by_key
 from .._run.batching import RunOptions
+from .._run.progress import progress_bar
 from .._run.scoring import Collector, FunctionScorer, score_all
 from ..adapters._scorer import ModelScorer, TrainingTask
 from ..layer._batch import Procedure, ScoredBatch, read_batch
@@ -119,7 +120,7 @@ class Pooled(Member):
 
     @property
     def owner(self) -> Owner:
-        return "adadetect"
+        return "adadetect" if len(self.reference) else "unsplit"
 
     def scorers(self) -> list[ModelScorer]:
         return []
@@ -135,7 +136,12 @@ class Pooled(Member):
 
     def turn(self, inputs: Inputs, state: State, options: RunOptions, contexts: ExitStack) -> Turn:
         kept = Collector(sole_input, inputs.samples.length)
-        return Turn(None, [kept], lambda scores: self._batch(kept.rows.result(CPU), scores, inputs))
+
+        def finish(helper_scores: Tensor | None) -> ScoredBatch:
+            with progress_bar(options.progress, "learning from the batch", 1, "model"):
+                return self._batch(kept.rows.result(CPU), helper_scores, inputs)
+
+        return Turn(None, [kept], finish)
 
     def _batch(self, test: Tensor, helper_scores: Tensor | None, inputs: Inputs) -> ScoredBatch:
         n, how = len(self.calibration), self.setup.subject_score

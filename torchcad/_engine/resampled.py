@@ -17,7 +17,8 @@ from .._data.labels import learn_codes, read_labels
 from .._data.samples import Rows
 from .._data.schema import SchemaLearner
 from .._kernels.segments import reduce_by_key
-from .._run.batching import RunOptions, progress_bar
+from .._run.batching import RunOptions
+from .._run.progress import progress_bar
 from .._run.scoring import Observer, score_all
 from ..adapters._ensemble import Folds, as_one_scorer
 from ..adapters._scorer import ModelScorer, TrainingTask

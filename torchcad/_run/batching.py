@@ -1,14 +1,12 @@
-"""Cutting samples into batches and joining results: bounded memory, and progress."""
+"""Cutting samples into batches and joining results, in bounded memory."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
-from typing_extensions import Self
 
 from .._data.batches import Batch, batch_length, take_rows
 from .._data.samples import RowLimit, Samples
@@ -20,27 +18,6 @@ class RunOptions(NamedTuple):
     batch_size: int | None = None
     n_jobs: int | None = None
     progress: bool | None = None
-
-
-class _NoBar:
-    """Even a disabled tqdm takes longer to make than a small batch takes to score."""
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None: ...
-
-    def update(self, steps: int = 1) -> None: ...
-
-
-def progress_bar(
-    progress: bool | None, description: str, total: int | None, unit: str
-) -> "tqdm[NoReturn] | _NoBar":
-    """A bar. By default it shows on a terminal or in a notebook, once the work proves slow."""
-    if progress is not None and not progress:
-        return _NoBar()
-    disable, delay = (None, 1) if progress is None else (False, 0)
-    return tqdm(desc=description, total=total, unit=unit, leave=False, disable=disable, delay=delay)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

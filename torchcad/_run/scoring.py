@@ -11,15 +11,8 @@ from torch import Tensor
 from .._base.generators import BorrowedGenerators
 from .._data.batches import Batch, BatchFunction
 from .._data.samples import Samples
-from .batching import (
-    Batches,
-    BatchSize,
-    RowBuffer,
-    RunOptions,
-    is_out_of_memory,
-    progress_bar,
-    row_limit,
-)
+from .batching import Batches, BatchSize, RowBuffer, RunOptions, is_out_of_memory, row_limit
+from .progress import progress_bar
 
 QUIET = RunOptions(progress=False)
 

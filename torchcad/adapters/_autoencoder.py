@@ -20,8 +20,9 @@ from .._data.batches import Batch, model_input, move_input
 from .._data.masks import sole_input
 from .._data.samples import Rows
 from .._kernels.moments import safe_scale
-from .._run.batching import RunOptions, is_out_of_memory, progress_bar
+from .._run.batching import RunOptions, is_out_of_memory
 from .._run.modules import learning, left_untrained, module_dtype, trainable_copy
+from .._run.progress import progress_bar
 from .._run.scoring import Scorer
 from ._frozen import ScoreModule
 from ._outputs import (
@@ -156,9 +157,7 @@ class AutoencoderScorer(TorchScorer):
             context.enter_context(BorrowedGenerators(seed, self.device, exclusive=False))
             context.enter_context(learning(self.device))
             context.enter_context(left_untrained(self.module))
-            context.enter_context(
-                bar := progress_bar(progress, "training", recipe.epochs, "epochs")
-            )
+            bar = context.enter_context(progress_bar(progress, "training", recipe.epochs, "epochs"))
             members = [
                 self.with_learned(
                     module=trainable_copy(self.module, self.pinned_device).train(),
@@ -173,9 +172,8 @@ class AutoencoderScorer(TorchScorer):
             indices = _training_indices(tasks, recipe.epochs, n_steps, rows.index_device)
             for step, batch in enumerate(rows.take_each(indices, seed), 1):
                 optimizer.zero_grad()
-                losses(self.inputs_of(batch).unflatten(0, (len(tasks), -1))).mean(
-                    -1
-                ).sum().backward()
+                by_member = self.inputs_of(batch).unflatten(0, (len(tasks), -1))
+                losses(by_member).mean(-1).sum().backward()
                 optimizer.step()
                 if step % n_steps == 0:
                     bar.update()

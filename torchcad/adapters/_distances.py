@@ -1,21 +1,23 @@
 """Distances from a sample of normal rows, as modules from ``(B, d)`` to ``(B,)``."""
 
-from collections.abc import Iterator
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from .._base.host import array_view, is_host
 from .._base.numerics import has_float64, is_traced, to_device, to_float64, widest_float
 from .._base.types import Record
+from .._kernels import neighbors
 from .._kernels.moments import safe_scale
 from .._kernels.ties import distinct_median
 from ._encoding import Encoding
 
-_BLOCK_ELEMENTS = 2**23  # of the matrix of distances: 32 MB, and wide enough for a fast product
+_MEASURED_ELEMENTS = 2**23  # of the differences to the neighbours, at one time
 _SPARE_NEIGHBORS = 3  # measured exactly too, since rounding may swap close ones in the search
-_STRIPES = 64  # topk is slow on long rows, so each row is first reduced to the minima of so many
-_TRIAL_ROWS, _TRIAL_TOLERANCE = 256, 1e-3
+_TRIAL_ROWS = 256
+_TRIAL_TOLERANCE = 0.01  # of the worst distance under bfloat16; TF32 errs an eighth as much
 _MOST_RADII = 1000  # so that the allowance for rounding stays below 1% of the radius
 
 Own = TypeVar("Own", bound="Distance")
@@ -83,14 +85,26 @@ def _bounded(values: Tensor, dtype: torch.dtype, power: float) -> Tensor:
     return values.clamp(-largest, largest).to(dtype)
 
 
+def directions(rows: Tensor) -> Tensor:
+    """The rows at length 1. One more column marks a row of zeros, at right angles to all others."""
+    rows = _bounded(rows, rows.dtype, 1)
+    largest = rows.abs().amax(1, keepdim=True)
+    scaled = torch.cat([rows / largest.masked_fill(largest == 0, 1), (largest == 0).to(rows)], 1)
+    unit: Tensor = scaled / torch.linalg.vector_norm(scaled, dim=1, keepdim=True)
+    return unit
+
+
 class Neighbors(Distance):
     """The mean distance to the ``k`` nearest of the ``reference`` rows, in units of ``scale``.
 
-    A matrix product finds them. It loses digits where distances are small beside the rows' lengths,
-    so the distances themselves come from differences.
+    A matrix product or a tree finds them. A product loses digits where distances are small beside
+    the rows' lengths, so the distances themselves come from differences.
+
+    With ``is_cosine`` the reference holds :func:`directions`, and a distance is 1 - cosine.
     """
 
     precedence = 1
+    is_cosine = False  # older pickles lack it
 
     reference: Tensor
     scale: Tensor
@@ -98,39 +112,63 @@ class Neighbors(Distance):
     points: Tensor  # the reference, centred and scaled, in the dtype of the search
     squared_norms: Tensor
 
-    def __init__(self, reference: Tensor, scale: Tensor, k: int, is_precise: bool = False) -> None:
+    def __init__(
+        self,
+        reference: Tensor,
+        scale: Tensor,
+        k: int,
+        is_precise: bool = False,
+        is_cosine: bool = False,
+    ) -> None:
         super().__init__()
-        self.k, self.is_precise = min(k, len(reference)), is_precise
+        self.k, self.is_precise, self.is_cosine = min(k, len(reference)), is_precise, is_cosine
         self.n_measured = min(self.k + _SPARE_NEIGHBORS, len(reference))
-        self.is_striped = len(reference) >= 4 * _STRIPES * self.n_measured
+        self.is_striped = neighbors.has_stripes(len(reference), self.n_measured)
         scale = scale.to(reference.dtype)
         # The median, since a few far rows must not draw the centre away from all the others.
         some = reference[:: max(len(reference) // 1000, 1)]
-        centre = some.sort(0).values[len(some) // 2]
-        dtype = widest_float(reference.device) if is_precise else torch.float32
-        wide = reference.to(torch.promote_types(dtype, scale.dtype))
-        points = ((wide - centre) / scale).to(dtype)
-        padding = -len(points) % _STRIPES if self.is_striped else 0
-        norms = nn.functional.pad(points.square().sum(1), (0, padding), value=torch.inf)
         self.register_buffer("reference", reference)
         self.register_buffer("scale", scale)
-        self.register_buffer("centre", centre)
+        self.register_buffer("centre", some.sort(0).values[len(some) // 2])
+        dtype = widest_float(reference.device) if is_precise else torch.float32
+        points = self._as_points(reference, dtype)
+        padding = -len(points) % neighbors.STRIPES if self.is_striped else 0
+        norms = nn.functional.pad(points.square().sum(1), (0, padding), value=torch.inf)
         self.register_buffer("points", nn.functional.pad(points, (0, 0, 0, padding)))
         self.register_buffer("squared_norms", norms)
 
     @classmethod
-    def of(cls, reference: Tensor, scale: Tensor, k: int) -> "Neighbors":
-        """It searches in float64 if a trial shows that float32 finds other neighbours."""
-        if has_float64(reference.device):
-            trial = reference[:: max(len(reference) // _TRIAL_ROWS, 1)]
-            # One more, since each of these rows finds itself.
-            quick, precise = (cls(reference, scale, k + 1, x)(trial) for x in (False, True))
-            if not torch.allclose(quick, precise, rtol=_TRIAL_TOLERANCE, atol=0):
-                return cls(reference, scale, k, is_precise=True)
-        return cls(reference, scale, k)
+    def of(cls, reference: Tensor, scale: Tensor, k: int, is_cosine: bool = False) -> "Neighbors":
+        """It searches in float64 if a trial shows that a float32 product finds other rows."""
+        # One more neighbour, since each row of the trial finds itself.
+        is_precise = has_float64(reference.device) and not cls(reference, scale, k + 1).is_robust()
+        return cls(reference, scale, k, is_precise, is_cosine)
+
+    def is_robust(self) -> bool:
+        """Whether the product finds the same distances with its factors rounded to bfloat16.
+
+        Serving may round them without notice: under TF32, or ``set_float32_matmul_precision``.
+        """
+        n = len(self.reference)
+        # Rounding grows with the distance from the centre, so the farthest rows take part too.
+        farthest = self.squared_norms[:n].topk(min(_TRIAL_ROWS // 4, n)).indices
+        trial = torch.cat([self.reference[:: max(n // _TRIAL_ROWS, 1)], self.reference[farthest]])
+        queries, points = (
+            x.bfloat16().float() for x in (self._as_points(trial, torch.float32), self.points)
+        )
+        found = self._distances(trial, self._by_product(queries, points))
+        precise = Neighbors(self.reference, self.scale, self.k, is_precise=True)
+        queries = precise._as_points(trial, torch.float64)
+        right = precise._distances(trial, precise._by_product(queries, precise.points))
+        return torch.allclose(found.mean(1), right.mean(1), rtol=_TRIAL_TOLERANCE, atol=0)
 
     def stored(self) -> Record:
-        return {name: getattr(self, name) for name in ("reference", "scale", "k", "is_precise")}
+        stored = {name: getattr(self, name) for name in ("reference", "scale", "k", "is_precise")}
+        return stored | {"is_cosine": True} if self.is_cosine else stored
+
+    def __getstate__(self) -> Record:
+        state: Record = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {name: value for name, value in state.items() if name != "_tree"}
 
     def length_and_radius(self) -> tuple[float, float]:
         some = to_float64(self.reference[:: max(len(self.reference) // _TRIAL_ROWS, 1)])
@@ -140,54 +178,69 @@ class Neighbors(Distance):
         return float(distinct_median(some.norm(dim=1))), float(narrowest_range)
 
     def forward(self, rows: Tensor) -> Tensor:
-        if is_traced():
-            return self._nearest(self._differences(rows)).values.mean(1)
-        return torch.cat([self._nearest(x).values.mean(1) for x in self._in_blocks(rows)])
+        return self._to_neighbors(rows).mean(1)
 
     def reasons(self, rows: Tensor, encoding: Encoding | None) -> Tensor:
-        """Each column's part of the mean squared distance to the neighbours."""
-        parts = [
-            x.take_along_dim(self._nearest(x).indices.unsqueeze(2), 1).square().mean(1)
-            for x in self._in_blocks(rows)
-        ]
-        return by_source(torch.cat(parts), encoding)
+        """Each column's part of the mean squared distance to the neighbours, or of 1 - cosine."""
+        parts = []
+        for block, found in self._searched(rows):
+            differences = self._differences(block, found)
+            nearest = torch.linalg.vector_norm(differences, dim=2).topk(self.k, largest=False)
+            parts.append(differences.take_along_dim(nearest.indices[..., None], 1).square().mean(1))
+        joined = torch.cat(parts)
+        return by_source(joined[:, :-1] / 2 if self.is_cosine else joined, encoding)
 
     def among_own_rows(self, rows: Tensor) -> Tensor:
         """A row is not its own neighbour, so one distance of zero is left out."""
-        wider = Neighbors(self.reference, self.scale, self.k + 1, self.is_precise)
-        found = torch.cat([wider._nearest(x).values for x in wider._in_blocks(rows)])
+        wider = Neighbors(**self.stored() | {"k": self.k + 1})
+        found = wider._to_neighbors(rows)
         if wider.k == 1:  # there is no other row
             return found[:, 0]
         return found[:, 1:].mean(1).where(found[:, 0] == 0, found[:, : self.k].mean(1))
 
-    def _in_blocks(self, rows: Tensor) -> Iterator[Tensor]:
-        width = max(len(self.points), self.n_measured * rows.shape[1])
-        return map(self._differences, rows.split(max(_BLOCK_ELEMENTS // width, 1)))
+    def _to_neighbors(self, rows: Tensor) -> Tensor:
+        """Shape ``(B, k)``, ascending."""
+        distances = torch.cat([self._distances(*pair) for pair in self._searched(rows)])
+        return distances.square() / 2 if self.is_cosine else distances
 
-    def _differences(self, rows: Tensor) -> Tensor:
-        """Shape ``(B, n_measured, d)``: to each row's neighbours, and to a few more."""
-        return (self.reference[self._search(rows)] - rows.unsqueeze(1)) / self.scale
+    def _distances(self, rows: Tensor, found: Tensor) -> Tensor:
+        lengths: Tensor = torch.linalg.vector_norm(self._differences(rows, found), dim=2)
+        return lengths.topk(self.k, largest=False).values
 
-    def _nearest(self, differences: Tensor) -> torch.return_types.topk:
-        distances: Tensor = torch.linalg.vector_norm(differences, dim=2)
-        return distances.topk(self.k, largest=False)
+    def _differences(self, rows: Tensor, found: Tensor) -> Tensor:
+        return (self.reference[found] - rows.unsqueeze(1)) / self.scale
 
-    def _search(self, rows: Tensor) -> Tensor:
-        dtype = self.points.dtype
+    def _searched(self, rows: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Blocks of the rows, each with the positions of its neighbours and perhaps a few more."""
+        rows = directions(rows) if self.is_cosine else rows
+        if is_host(rows) and self._tree is not None:
+            queries = array_view(self._as_points(rows.detach(), torch.float64))
+            found = neighbors.search_by_tree(queries, self._tree, self.k)
+            found = found.clamp(max=len(self.reference) - 1)  # beyond it, if distances overflow
+        else:
+            found = self._by_product(self._as_points(rows, self.points.dtype), self.points)
+        if is_traced():
+            return [(rows, found)]
+        size = max(_MEASURED_ELEMENTS // (self.n_measured * rows.shape[1]), 1)
+        return list(zip(rows.split(size), found.split(size), strict=True))
+
+    def _as_points(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
         wide = rows.to(torch.promote_types(dtype, rows.dtype))
-        queries = ((wide - self.centre) / self.scale).to(dtype)
-        # Each squared distance, less the query's own squared length.
-        gaps = torch.addmm(self.squared_norms, queries, self.points.T, alpha=-2)
-        if not self.is_striped:
-            return gaps.topk(self.n_measured, largest=False, sorted=False).indices
-        # The nearest rows lie in the columns that have the smallest minima.
-        stripes = gaps.unflatten(1, (_STRIPES, -1))
-        columns = stripes.amin(1).topk(self.n_measured, largest=False, sorted=False).indices
-        near = stripes.gather(2, columns.unsqueeze(1).expand(-1, _STRIPES, -1)).flatten(1)
-        best = near.topk(self.n_measured, largest=False, sorted=False).indices
-        stripe, column = best // self.n_measured, columns.gather(1, best % self.n_measured)
-        found: Tensor = stripe * stripes.shape[2] + column
+        return ((wide - self.centre) / self.scale).to(dtype)
+
+    def _by_product(self, queries: Tensor, points: Tensor) -> Tensor:
+        among = (points, self.squared_norms, self.n_measured, self.is_striped)
+        size = neighbors.queries_a_pass(points, self.n_measured)
+        blocks = [queries] if is_traced() else queries.split(size)
+        found = torch.cat([neighbors.search_by_product(block, *among) for block in blocks])
         return found.clamp(max=len(self.reference) - 1)  # NaN may have picked the padding
+
+    @cached_property
+    def _tree(self) -> Any:
+        if not (neighbors.may_suit_a_tree(self.reference) and is_host(self.reference)):
+            return None
+        points = self._as_points(self.reference, torch.float64)
+        return neighbors.tree_if_faster(points.numpy(), self.k)
 
 
 class NeighborRatio(Distance):

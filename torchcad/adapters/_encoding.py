@@ -101,7 +101,8 @@ def _commonest(column: Tensor) -> Tensor:
     """A label that was seen only once, as an id is, gets no indicator."""
     labels, counts = column.nan_to_num(MISSING_LABEL).unique(return_counts=True)
     top = counts.argsort(descending=True, stable=True)[:_MOST_LABELS]
-    return labels[top[counts[top] > 1]]
+    common: Tensor = labels[top[counts[top] > 1]]
+    return common
 
 
 class ReadsCells:

@@ -3,13 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .._base.checks import check_integer
+from .._base.checks import check_choice, check_integer
 from .._base.numerics import CPU, to_device
 from .._base.types import Device, Record
 from .._data.batches import Batch, model_input
@@ -20,7 +20,7 @@ from .._run.batching import RunOptions
 from .._run.modules import autocast_as, module_device
 from .._run.scoring import FunctionScorer, score_all
 from ._detectors import TorchAdapter
-from ._distances import Distance, Mahalanobis, NeighborRatio, Neighbors, column_scales
+from ._distances import Distance, Mahalanobis, NeighborRatio, Neighbors, column_scales, directions
 from ._encoding import Encoding, ReadsCells, check_finite, has_flat_samples
 from ._frozen import FeatureModule
 from ._outputs import as_floats, embedding_in, own_output
@@ -68,11 +68,8 @@ class FeatureDetector(TorchAdapter, ReadsCells):
     def fit_cells(self, rows: Tensor, labels: Sequence[int]) -> tuple[Encoding | None, Distance]:
         """From flat rows, which may have gaps, and labels at those positions."""
         encoding = Encoding.of(rows, labels)
-        if not encoding.n_indicators:
-            return encoding, self.encoded_by(encoding).fit_distance(rows)
-        return encoding, self.encoded_by(encoding).fit_distance(
-            encoding(rows), encoding.n_indicators
-        )
+        encoded = encoding(rows) if encoding.n_indicators else rows
+        return encoding, self.encoded_by(encoding).fit_distance(encoded, encoding.n_indicators)
 
     def _untrained(self, device: torch.device | None) -> TorchScorer:
         return FeatureScorer(self, device)
@@ -88,6 +85,8 @@ class NeighborsDetector(FeatureDetector):
     Args:
         k: The number of neighbours. All training samples count if there are fewer.
         standardize: Divide each column by its standard deviation in the training samples.
+        metric: ``"cosine"`` measures 1 minus the cosine of the angle between two samples. It never
+            standardises. A sample of zeros is at right angles to all others.
         features: A trained network whose output is measured in place of the sample, or a pair
             ``(network, "layer.name")`` for the output of one layer. An output of shape
             ``(B, C, H, W)`` is averaged over its positions, and any other is flattened.
@@ -107,6 +106,7 @@ class NeighborsDetector(FeatureDetector):
     k: int = 5
     _: KW_ONLY
     standardize: bool = True
+    metric: Literal["euclidean", "cosine"] = "euclidean"
     features: Features = None
     max_samples: int | None = None
     device: Device = None
@@ -115,11 +115,15 @@ class NeighborsDetector(FeatureDetector):
 
     def __post_init__(self) -> None:
         check_integer(self.k, "k")
+        check_choice(self.metric, "metric", ("euclidean", "cosine"))
         if self.max_samples is not None:
             check_integer(self.max_samples, "max_samples")
         _network_and_layer(self.features)
 
     def fit_distance(self, rows: Tensor, n_indicators: int = 0) -> Distance:
+        if self.metric == "cosine":
+            unit = directions(rows)
+            return Neighbors.of(unit, unit.new_ones(unit.shape[1]), self.k, is_cosine=True)
         if not self.standardize:
             return Neighbors.of(rows, rows.new_ones(rows.shape[1]), self.k)
         return Neighbors.of(rows, column_scales(rows, n_indicators)[1], self.k)

@@ -91,6 +91,11 @@ class FeatureModule(nn.Module):
             # A compiler cannot register a hook as it runs.
             self.network.get_submodule(layer).register_forward_hook(self._record_if_traced)
 
+    def __setstate__(self, attributes: Record) -> None:
+        super().__setstate__(attributes)  # type: ignore[no-untyped-call]
+        if not hasattr(self, "encoding"):  # up to release 0.3
+            self.encoding = None
+
     def _record_if_traced(self, module: nn.Module, inputs: object, output: object) -> None:
         if is_traced():
             self._traced.append(embedding_tensor(output).clone())

@@ -104,8 +104,8 @@ class BestOf(Front):
             return as_detector(state, self._options())
         if is_refitted(state.first):
             raise ValueError(
-                f'under n_calib="all" the candidate {name!r} is fitted anew on each batch, so there '
-                "is no fixed model or calibration. For those, give n_calib a share such as 0.5."
+                f'under n_calib="all" the candidate {name!r} is fitted anew on each batch, so '
+                "there is no fixed model or calibration. For those, give n_calib a share."
             )
         estimator = cast(AdaDetect, copy.copy(state.first.setup.detector))
         estimator.state_ = state
@@ -318,8 +318,9 @@ def as_best_of(state: State, names: list[str] | None, **arguments: Any) -> BestO
     best = BestOf(**arguments)
     best.state_ = state
     members = state.members
-    best.candidates = names and {
-        name: members[name].setup.detector if is_refitted(members[name]) else best[name]
-        for name in names
-    }
+    if names is not None:
+        best.candidates = {
+            name: members[name].setup.detector if is_refitted(members[name]) else best[name]
+            for name in names
+        }
     return best

@@ -44,7 +44,7 @@ def default_candidates() -> dict[str, object]:
 
 
 def stacked(learner: Adaptive) -> Adaptive:
-    """The default learner, which reads any table and sees the scores of the candidates before it."""
+    """The default learner. It reads any table, and sees the earlier candidates' scores."""
     from ._forests import MOST_ROWS
 
     return replace(learner, schema=Schema(untouched=("cells",)), stacked_rows=MOST_ROWS)

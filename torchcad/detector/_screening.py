@@ -119,7 +119,8 @@ def _draws(n: int, generator: torch.Generator | None) -> Tensor:
 def _nearest(rows: Tensor, own: Tensor, drawn: Tensor) -> tuple[Tensor, Tensor]:
     """For the rows at ``own``: the distance to each draw's nearest other row, and its place."""
     distances = torch.cdist(rows[own], rows[drawn.flatten()]).unflatten(1, drawn.shape)
-    return distances.masked_fill_(own[:, None, None] == drawn, torch.inf).min(2)
+    nearest = distances.masked_fill_(own[:, None, None] == drawn, torch.inf).min(2)
+    return nearest.values, nearest.indices
 
 
 def _parts(rows: Tensor, own: Tensor, drawn: Tensor) -> Tensor:

@@ -6,9 +6,20 @@ from ..layer._standing import Owner
 
 
 class Cures(NamedTuple):
-    more_data: str
+    """The steps in the order of their cost to the user. Each is made of whole sentences."""
+
+    look: str  # empty if the object has no review
+    other_models: str
     inspect: str  # has a place for the number of rows
-    otherwise: str  # if the calibration is large enough and clean
+    more_data: str
+
+    @property
+    def for_resolution(self) -> str:
+        return in_turn(self.look, self.more_data)
+
+
+def in_turn(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
 
 
 class FaultCures(NamedTuple):
@@ -18,52 +29,55 @@ class FaultCures(NamedTuple):
     ties: str  # besides a finer score
 
 
+_REVIEW = "List the most unusual rows with `review(x, k)`."
+_BEST_OF = "Try other models with `BestOf`."
 _BY_HAND = "Inspect the {:,} highest calibration rows, and leave out those that are anomalies."
 _SUSPECTS = (
     "Inspect `suspects({})`, and pass only the confirmed anomalies to "
     "`drop_calibration_rows(rows)`."
 )
-_APPEND = "Add normal data with `calibrate(x, append=True)`"
-_REVIEW = "Until then, `review(x, k)` lists the most unusual rows."
-_OTHER_MODELS = "try other models with `BestOf`, or list the most unusual rows with `review(x, k)`."
-_KNOWN = (
-    "list the most unusual rows with `review(x, k)`, and pass those that are anomalies to "
-    "`BestOf.fit(x, anomalies=known)`."
-)
+_REFIT = "Look for up to {:,} such rows in the normal data, and fit again without the anomalies."
+_APPEND = "add normal data with `calibrate(x, append=True)`."
 
 CURES: dict[Owner, Cures] = {
     "layer": Cures(
-        "Calibrate on more normal data.", _BY_HAND, "try other scores with `select_best`."
+        "", "Try other scores with `select_best`.", _BY_HAND, "Calibrate on more normal data."
     ),
     "detector": Cures(
-        f"{_APPEND}, or fit with `CrossValidation()`, which calibrates on every row. {_REVIEW}",
+        _REVIEW,
+        _BEST_OF,
         _SUSPECTS,
-        _OTHER_MODELS,
+        f"To calibrate on every row, fit with `CrossValidation()`. Or {_APPEND}",
     ),
-    "resampled": Cures(f"Fit on more normal data. {_REVIEW}", _SUSPECTS, _OTHER_MODELS),
+    "resampled": Cures(_REVIEW, _BEST_OF, _SUSPECTS, "To select more, fit on more normal data."),
     "derandomized": Cures(
-        "Fit on more normal data, or give `DerandomizedSplits` a larger `n_calib`.",
+        "",
+        _BEST_OF,
         "Each split has up to {:,} such rows. Inspect a few times as many with `suspects(k)`, and "
         "pass only the confirmed anomalies to `drop_calibration_rows(rows)`.",
-        "try other models with `BestOf`.",
+        "Give `DerandomizedSplits` a larger `n_calib`, or fit on more normal data.",
     ),
     "weighted": Cures(
+        "",
+        "Try another model, or `BestOf` on recent normal data.",
+        _BY_HAND,
         "A row's own weight limits its p-value, and most estimators give anomalies large weights. "
         "Use `RobustWeightEstimator()`, or calibrate on more data like the batch.",
-        _BY_HAND,
-        "try another model, or `BestOf` on recent normal data.",
     ),
     "best": Cures(
-        f"{_APPEND}. {_REVIEW}",
+        _REVIEW,
+        "Pass those that are anomalies to `BestOf.fit(x, anomalies=known)`.",
         "Inspect up to {:,} such rows in the normal data, and fit again without the confirmed "
         "anomalies. For any candidate but an AdaDetect, `best[name].suspects(k)` lists them.",
-        _KNOWN,
+        f'To calibrate on every row, fit `BestOf(n_calib="all")`. Or {_APPEND}',
     ),
-    "adadetect": Cures(
-        f"{_APPEND}. {_REVIEW}",
-        "Look for up to {:,} such rows in the normal data, and fit again without the anomalies.",
-        _OTHER_MODELS,
+    "unsplit": Cures(
+        _REVIEW,
+        "If the anomalies resemble each other, a split finds more: try `n_calib=0.5`.",
+        _REFIT,
+        f"To select more, {_APPEND}",
     ),
+    "adadetect": Cures(_REVIEW, _BEST_OF, _REFIT, f"To select more, {_APPEND}"),
 }
 
 _RANDOM_TIES = '`Empirical(tie_break="randomized")` wins back a part of the loss.'
@@ -94,6 +108,12 @@ _OF_A_DETECTOR = FaultCures(
     ),
     ties=_RANDOM_TIES,
 )
+_OF_A_CONTEST = FaultCures(
+    polarity='Give the model as `ConformalDetector(model, score_polarity="higher_is_normal")`.',
+    shift=_RECALIBRATE,
+    dependence=_SERIES,
+    ties="",
+)
 FAULT_CURES: dict[Owner, FaultCures] = {
     "layer": FaultCures(
         polarity="Higher must mean more anomalous: pass `-scores` to `calibrate` and `select`.",
@@ -110,12 +130,8 @@ FAULT_CURES: dict[Owner, FaultCures] = {
     "detector": _OF_A_DETECTOR,
     "resampled": _OF_A_DETECTOR,
     "derandomized": _OF_A_DETECTOR,
-    "best": FaultCures(
-        polarity='Give the model as `ConformalDetector(model, score_polarity="higher_is_normal")`.',
-        shift=_RECALIBRATE,
-        dependence=_SERIES,
-        ties="",
-    ),
+    "best": _OF_A_CONTEST,
+    "unsplit": _OF_A_CONTEST,
     "adadetect": FaultCures(
         polarity="Use a classifier whose output is higher for its second class.",
         shift=_RECALIBRATE,

@@ -62,7 +62,8 @@ def diagnose(
     if not state.draws_by_batch:
         case = _of_a_detector(case, state.frozen)
     summary = None if member.columns is None else member.columns.summary
-    diagnosis = run_checks(case, Columns(summary, seen.sample, member.schema.columns))
+    schema = member.schema
+    diagnosis = run_checks(case, Columns(summary, seen.sample, schema.columns, schema.labels))
     if isinstance(result, BestOfResult):
         diagnosis = _of_a_contest(diagnosis, result)
     if procedure.max_share is not None and moved_members(

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from .._base.wording import counted, rounded_up
 from .._kernels.surplus import Surplus
 from ..layer._standing import Owner, Standing
-from ._cures import CURES
+from ._cures import CURES, in_turn
 
 
 class Obstacle(NamedTuple):
@@ -19,6 +19,7 @@ class Obstacle(NamedTuple):
     n_rows: int  # of the batch
     n_outscoring: int  # the calibration rows that score as high as the lowest of them
     n_needed: int  # a calibration size that would select them; 0 if none would
+    is_set_apart: bool = False  # from the normal rows, by a gap. A weak model leaves none.
 
 
 def find_obstacle(standing: Standing) -> Obstacle | None:
@@ -69,7 +70,7 @@ def fewest_selected(standing: Standing) -> int:
 
 def describe(obstacle: Obstacle, standing: Standing) -> str:
     """What was seen, and what would be selected without the obstacle."""
-    kind, n_rows, n_outscoring, n_needed = obstacle
+    kind, n_rows, n_outscoring, n_needed, is_set_apart = obstacle
     n, m, fewest = standing.n, standing.m, fewest_selected(standing)
     if kind == "resolution" and not n_outscoring:
         limit = f" At least {fewest:,} rows must score so high before any is selected."
@@ -86,14 +87,15 @@ def describe(obstacle: Obstacle, standing: Standing) -> str:
     )
     if kind == "resolution":
         return (
-            f"{seen} The resolution floor keeps their p-values too large. About {n_needed:,} "
-            "calibration points would select them, unless normal rows often score as high."
+            f"{seen} Either the model separates them poorly, or the resolution floor keeps their "
+            f"p-values too large. In that case about {n_needed:,} calibration points would do."
         )
-    return (
-        f"{seen} Either those {counted(n_outscoring, 'calibration row')} are anomalies too, or the "
-        f"model cannot tell the anomalies from normal rows. Without those rows, about "
-        f"{n_rows:,} would be selected."
-    )
+    if is_set_apart:
+        return (
+            f"{seen} A gap sets these scores apart, so those calibration rows may be anomalies "
+            f"too. Without them, about {n_rows:,} would be selected."
+        )
+    return f"{seen} Either the model separates them poorly, or the calibration holds anomalies too."
 
 
 def rows_to_inspect(obstacle: Obstacle) -> int:
@@ -102,27 +104,38 @@ def rows_to_inspect(obstacle: Obstacle) -> int:
 
 
 def explanation(obstacle: Obstacle, standing: Standing, owner: Owner) -> str:
-    """:func:`describe`, and what to do next."""
+    """:func:`describe`, and what to do next. Where the cause is open, the cheapest step leads."""
     seen, cures = describe(obstacle, standing), CURES[owner]
+    if obstacle.kind == "resolution" and not obstacle.n_outscoring:
+        return in_turn(seen, cures.for_resolution)
+    cheap = in_turn(cures.look, cures.other_models)
     if obstacle.kind == "resolution":
-        return f"{seen} {cures.more_data}"
+        return f"{seen} {cheap} If that does not help: {cures.more_data}"
     inspect = cures.inspect.format(rows_to_inspect(obstacle))
-    return f"{seen} {inspect} If they are normal, {cures.otherwise}"
+    if obstacle.is_set_apart:
+        return f"{seen} {inspect} If they are normal: {cheap}"
+    return f"{seen} {cheap} If that does not help: {inspect}"
 
 
 def without_evidence(standing: Standing, owner: Owner) -> str:
     """Why nothing was selected, if there is no obstacle."""
     n, n_extreme, fewest = standing.n_ranked_among, standing.n_extreme, fewest_selected(standing)
-    cures = CURES[owner]
-    text = "The batch has no more high scores than chance gives."
-    if fewest > 1:
-        text += (
-            f" With {counted(n, 'calibration row')}, a selection has at least {fewest:,} rows. "
-            f"Only {n_extreme:,} of the batch score above all calibration rows, where chance gives "
-            f"about {standing.m / (n + 1):.2g}."
+    cures, by_chance = CURES[owner], standing.m / (n + 1)
+    seen = ["Chance can explain the batch's high scores."]
+    if n_extreme > max(by_chance, 1):
+        seen.append(
+            f"{n_extreme:,} rows score above all calibration rows. Chance puts "
+            f"{by_chance:,.1f} there on average, and often several times as many."
         )
-        if n_extreme:
-            size = _size_for_extremes(standing)
-            text += f" About {size:,} calibration rows would tell whether those are anomalies."
-        text += f" {cures.more_data}"
-    return f"{text} If you expect anomalies that this model does not see, {cures.otherwise}"
+    steps = in_turn(cures.look, cures.other_models)
+    if fewest > 1:
+        seen.append(
+            f"With {counted(n, 'calibration row')}, a selection has at least {fewest:,} rows."
+        )
+        steps += f" If you expect fewer than that: {cures.more_data}"
+    if fewest > 1 and n_extreme:
+        seen.append(
+            f"About {_size_for_extremes(standing):,} calibration rows would tell whether the "
+            "highest are anomalies."
+        )
+    return f"{in_turn(*seen)} If you expect anomalies: {steps}"

@@ -81,7 +81,7 @@ def _outscored_above_a_gap(rows: Comparison, standing: Standing) -> Obstacle | N
     is_outscored = n_outscoring * m / (n * n_rows) >= standing.level
     if not is_outscored or n_rows < fewest_selected(standing):
         return None
-    return Obstacle("contamination", n_rows, n_outscoring, 0)
+    return Obstacle("contamination", n_rows, n_outscoring, 0, is_set_apart=True)
 
 
 def _is_costly(obstacle: Obstacle, standing: Standing, n_selected: int) -> bool:
@@ -134,10 +134,7 @@ def verdict(case: Case, has_findings: bool) -> str:
     if obstacle is not None and _is_costly(obstacle, standing, n_selected):
         if has_findings or obstacle.kind == "resolution":
             return describe(obstacle, standing)
-        return (
-            f"{explanation(obstacle, standing, case.owner)}{_other_alpha(case)} No clear gap sets "
-            "the high scores apart, so it may be that the model separates these anomalies poorly."
-        )
+        return explanation(obstacle, standing, case.owner) + _other_alpha(case)
     if has_findings:
         return ""
     return "Nothing looks wrong." if n_selected else without_evidence(standing, case.owner)

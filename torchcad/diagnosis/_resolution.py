@@ -34,7 +34,7 @@ def find_too_small(case: Case) -> Finding | None:
     message = (
         f"With {counted(size, 'calibration row')}{where}, no p-value falls below {floor:.2g}, so "
         f"{limit}. About {needed:,} calibration rows would find {planned:,} among {m:,}. "
-        f"{CURES[case.owner].more_data}"
+        f"{CURES[case.owner].for_resolution}"
     )
     if group is not None:
         message += " Or merge the group with a similar one in `groups=`."

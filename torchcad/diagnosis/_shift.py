@@ -119,6 +119,8 @@ def moved_columns(case: Case, whole: Comparison, columns: Columns) -> dict[Hasha
     found = {}
     for column in _moved(loss, losses(0), whole):
         before, after, place = loss.describe(column)
+        if column in columns.labels:
+            place = "in some of its categories"
         found[names[column]] = f"{percent(before)} of rows were {place}, now {percent(after)}"
     return found
 

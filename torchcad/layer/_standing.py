@@ -7,7 +7,9 @@ from typing import Literal, NamedTuple
 from .._kernels.surplus import Surplus, find_surplus
 
 # The object whose selection was empty, which decides the calls that a message may name.
-Owner = Literal["layer", "detector", "resampled", "derandomized", "weighted", "best", "adadetect"]
+Owner = Literal[
+    "layer", "detector", "resampled", "derandomized", "weighted", "best", "unsplit", "adadetect"
+]
 
 # The chance that a batch of normal data passes each of the two tests: 5% in all.
 _LOG_SURPLUS_LEVEL, _LEAP_LEVEL = math.log(0.04), 0.01
