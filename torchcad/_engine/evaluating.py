@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, cast
 from torch import Tensor
 
 from .._base.checks import check_both_or_neither
-from .._base.checksum import bit_sum
+from .._base.checksum import sum_of_rows
 from .._base.seeds import SeedSequence, derive_seed
 from .._base.types import Groups
 from .._data.arrays import ArrayRows
@@ -188,7 +188,7 @@ class _Digest:
     def observe(self, batch: Batch, scores: Tensor) -> None:
         if self._is_needed:
             values = real_numbers_in(batch)
-            self._sums.append(bit_sum(scores if values is None else values))
+            self._sums.append(sum_of_rows(scores if values is None else values))
 
     def seeds(self) -> SeedSequence:
         if not self._is_needed or self._seeds.root is None:

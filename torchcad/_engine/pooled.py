@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.checks import check_calibration, check_scores, describe_offenders
-from .._base.checksum import row_hashes
+from .._base.checksum import row_hashes, sum_of_rows
 from .._base.numerics import CPU, sent_to, to_device
 from .._base.seeds import SeedSequence, derive_seed, seeded
 from .._base.types import Record
@@ -200,7 +200,6 @@ def _shuffled(pool: Tensor, seed: int | None) -> tuple[Tensor, SeedSequence]:
     if seed is None:
         order = torch.randperm(len(pool), device=CPU)
         return sent_to(order, pool.device), SeedSequence(None)
-    hashes = _hashes(pool)
-    seeds = SeedSequence(derive_seed(seed, int(hashes.sum())))
+    seeds = SeedSequence(derive_seed(seed, int(sum_of_rows(pool))))
     order = torch.randperm(len(pool), generator=seeded(seeds.seed("pool")), device=CPU)
-    return hashes.argsort(stable=True)[sent_to(order, pool.device)], seeds
+    return _hashes(pool).argsort(stable=True)[sent_to(order, pool.device)], seeds

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.numerics import is_traced
 from .._base.types import Array
 
 STRIPES = 64  # topk is slow on long rows, so each row is first reduced to the minima of so many
@@ -28,34 +29,44 @@ def has_stripes(n_points: int, count: int) -> bool:
     return n_points >= 4 * STRIPES * count
 
 
-def _block_size(n_points: int, count: int) -> int:
-    return min(n_points, max(_POINTS_A_BLOCK, 8 * STRIPES * count))
+def _n_blocks(n_points: int, count: int) -> int:
+    return math.ceil(n_points / max(_POINTS_A_BLOCK, 8 * STRIPES * count))
 
 
-def queries_a_pass(points: Tensor, count: int) -> int:
+def _queries_a_pass(points: Tensor, block_size: int) -> int:
     elements = _CPU_ELEMENTS if points.device.type == "cpu" else _ACCELERATOR_ELEMENTS
-    return max(elements // _block_size(len(points), count), min(points.shape[1], _QUERIES_IF_WIDE))
+    return max(elements // block_size, min(points.shape[1], _QUERIES_IF_WIDE))
 
 
 def search_by_product(
     queries: Tensor, points: Tensor, squared_norms: Tensor, count: int, is_striped: bool
 ) -> Tensor:
     """The positions of each query's ``count`` nearest points, in no order."""
-    n_blocks = math.ceil(len(points) / _block_size(len(points), count))
-    unit = STRIPES if is_striped else 1
+    unit, n_blocks = STRIPES if is_striped else 1, _n_blocks(len(points), count)
     edges = [len(points) // unit * block // n_blocks * unit for block in range(n_blocks + 1)]
-    all_gaps, all_positions = [], []
-    for block in range(n_blocks):
-        own = slice(edges[block], edges[block + 1])
-        # Each squared distance, less the query's own squared length.
-        gaps = torch.addmm(squared_norms[own], queries, points[own].T, alpha=-2)
-        gaps, positions = _smallest(gaps, count, is_striped)
-        if n_blocks == 1:
-            return positions
-        all_gaps.append(gaps)
-        all_positions.append(positions + own.start)
-    best = torch.cat(all_gaps, 1).topk(count, largest=False, sorted=False).indices
-    return torch.cat(all_positions, 1).gather(1, best)
+    blocks = [slice(edges[block], edges[block + 1]) for block in range(n_blocks)]
+
+    def search(some: Tensor, memory: Tensor | None) -> Tensor:
+        all_gaps, all_positions = [], []
+        for block in blocks:
+            own = points[block]
+            out = None if memory is None else memory[: len(some) * len(own)].view(-1, len(own))
+            # Each squared distance, less the query's own squared length.
+            gaps = torch.addmm(squared_norms[block], some, own.T, alpha=-2, out=out)
+            gaps, positions = _smallest(gaps, count, is_striped)
+            if n_blocks == 1:
+                return positions
+            all_gaps.append(gaps)
+            all_positions.append(positions + block.start)
+        best = torch.cat(all_gaps, 1).topk(count, largest=False, sorted=False).indices
+        return torch.cat(all_positions, 1).gather(1, best)
+
+    widest = max(block.stop - block.start for block in blocks)
+    if is_traced() or len(queries) <= (size := _queries_a_pass(points, widest)):
+        return search(queries, None)
+    # Fresh memory for each pass would cost as much as the product.
+    memory = queries.new_empty(size * widest)
+    return torch.cat([search(some, memory) for some in queries.detach().split(size)])
 
 
 def _smallest(gaps: Tensor, count: int, is_striped: bool) -> tuple[Tensor, Tensor]:

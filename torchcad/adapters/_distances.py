@@ -229,10 +229,9 @@ class Neighbors(Distance):
         return ((wide - self.centre) / self.scale).to(dtype)
 
     def _by_product(self, queries: Tensor, points: Tensor) -> Tensor:
-        among = (points, self.squared_norms, self.n_measured, self.is_striped)
-        size = neighbors.queries_a_pass(points, self.n_measured)
-        blocks = [queries] if is_traced() else queries.split(size)
-        found = torch.cat([neighbors.search_by_product(block, *among) for block in blocks])
+        found = neighbors.search_by_product(
+            queries, points, self.squared_norms, self.n_measured, self.is_striped
+        )
         return found.clamp(max=len(self.reference) - 1)  # NaN may have picked the padding
 
     @cached_property

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 import torch
 from torch import Tensor
 
-from .._base.checksum import bit_sum
+from .._base.checksum import sum_of_rows
 from .._base.generators import BorrowedGenerators
 from .._base.numerics import CPU, to_device, widest_float
 from .._base.seeds import derive_seed
@@ -91,7 +91,7 @@ class SideBySide(Scorer):
         if self._seed is None or not self.may_draw or (values := real_numbers_in(batch)) is None:
             return None
         self._n_batches += 1
-        return derive_seed(self._seed, self._n_batches, int(bit_sum(values)))
+        return derive_seed(self._seed, self._n_batches, int(sum_of_rows(values)))
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:

@@ -26,5 +26,6 @@ def why_none_chosen(name: str, standing: Standing, n_alone: int, owner: Owner) -
 def price_of_choosing(name: str, n_alone: int, n_candidates: int) -> str:
     return (
         f"the candidate {name!r} alone would select {n_alone:,} rows. The batch holds anomalies, "
-        f"but too few stand out to pay for the choice among {n_candidates} candidates."
+        f"but the choice among {n_candidates} candidates takes a random draw to stay exact, and "
+        "that sometimes drops them all."
     )
