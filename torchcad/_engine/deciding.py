@@ -149,7 +149,9 @@ def _choose(
     scores = stack_exactly([batch.scores for batch in batches.values()], device)
     level, generator = with_slack(float(procedure.alpha)), seeds.generator("pruning", device)
     max_share = procedure.max_share
-    selected, choices = sorted_select_best(ordered, scores, level, generator, True, max_share)
+    selected, choices = sorted_select_best(
+        ordered, scores, level, generator, max_share=max_share, favors_top=len(batches) > 1
+    )
     is_empty = not selected.any()
     moved = {} if is_empty and max_share is None else moved_members(batches, max_share)
     set_aside = () if max_share is None else tuple(moved)

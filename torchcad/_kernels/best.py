@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._base.host import is_host
-from .._base.numerics import float64_device, is_traced, uniform
+from .._base.numerics import float64_device, is_traced, uniform, widest_float
 from .blocks import lookup, positions, run_starts, running_max, unsort
 from .moved import first_usual_count, has_moved
 from .ranks import count_at_least, exceeds
@@ -12,6 +12,9 @@ from .step_up import NEVER, required_discoveries, self_consistent
 
 # Each round rules out the share of the contenders that chance has put there, so a few are enough.
 _FILTER_ROUNDS = 3
+# With this weight, points above the whole calibration survive any draw if they are two thirds of
+# the selection. To pay for it, the other points lose at most one draw in twenty.
+_TOP_WEIGHT, _LEAST_WEIGHT = 1.5, 0.95
 
 
 def sorted_select_best(
@@ -21,24 +24,41 @@ def sorted_select_best(
     generator: torch.Generator | None,
     may_sync: bool = True,
     max_share: float | None = None,
+    *,
+    favors_top: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """The selection, and the score that each point chose: both of shape ``(*, m)``.
 
     It sorts only the points that matter, unless picking them out takes a forbidden sync.
+    ``favors_top`` prunes with :func:`_rank_weights`.
     """
     m = scores.shape[-1]
+
+    def select(
+        own: Tensor, sizes: Tensor, needs: Tensor, is_moved: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        size, choices = _passed_over(sizes, is_moved).max(-2, keepdim=True)  # the first of a tie
+        is_kept = needs.gather(-2, choices) <= size
+        required = size.clamp(min=0) * uniform((*size.shape[:-1], 1), size.device, generator)
+        if favors_top:
+            is_top = exceeds(own, ordered[..., -1:]).gather(-2, choices)
+            required = required / _rank_weights(is_top, size, ordered.shape[-1], m, level)
+        pruned = required.ceil_().long().masked_fill_(~is_kept, NEVER)
+        return self_consistent(pruned).squeeze(-2), choices.squeeze(-2)
+
     is_flat = scores.dim() == 2 and ordered.dim() == 2
     if is_flat and not is_traced() and (may_sync or is_host(scores)):
         is_moved = _moved_for_all(ordered, scores, max_share)
         if is_moved is not None:
             index = _contenders(ordered, scores, level).nonzero().squeeze(-1)
-            sizes, needs, usual_size = _auxiliary_sizes(ordered, scores[:, index], m, level)
-            selected, choices = _select(sizes, needs, is_moved, generator)
+            contenders = scores[:, index]
+            sizes, needs, usual_size = _auxiliary_sizes(ordered, contenders, m, level)
+            selected, choices = select(contenders, sizes, needs, is_moved)
             usual = _passed_over(usual_size, is_moved).argmax(0)
             all_selected = selected.new_zeros(m).scatter_(0, index, selected)
             return all_selected, usual.expand(m).clone().scatter_(0, index, choices)
     sizes, needs, _ = _auxiliary_sizes(ordered, scores, m, level)
-    return _select(sizes, needs, _moved_for_each(ordered, scores, max_share), generator)
+    return select(scores, sizes, needs, _moved_for_each(ordered, scores, max_share))
 
 
 def count_reached(ordered: Tensor, scores: Tensor, count: int) -> Tensor:
@@ -93,6 +113,12 @@ def _contenders(ordered: Tensor, scores: Tensor, level: float) -> Tensor:
     return found
 
 
+def _needs_by_rank(n: int, m: int, level: float, device: torch.device) -> Tensor:
+    """The size at which BH selects each rank from 0 to ``n + 1``."""
+    ranks = torch.arange(n + 2, dtype=torch.float64, device=float64_device(device))
+    return required_discoveries(ranks / ranks[-1], level, m).to(device)
+
+
 def _auxiliary_sizes(
     ordered: Tensor, scores: Tensor, m: int, level: float
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -100,9 +126,7 @@ def _auxiliary_sizes(
 
     Also gives the size in the run of any other point.
     """
-    n, device = ordered.shape[-1], scores.device
-    counts = torch.arange(n + 2, dtype=torch.float64, device=float64_device(device))
-    needs_by_count = required_discoveries(counts / counts[-1], level, m).to(device)
+    needs_by_count = _needs_by_rank(ordered.shape[-1], m, level, scores.device)
     falling, order = scores.sort(dim=-1, descending=True)
     above, position = count_at_least(ordered, falling), positions(falling) + 1
     needs = lookup(needs_by_count, above + 1)
@@ -125,11 +149,15 @@ def _passed_over(sizes: Tensor, is_moved: Tensor | None) -> Tensor:
     return sizes if is_moved is None else sizes - NEVER * is_moved
 
 
-def _select(
-    sizes: Tensor, needs: Tensor, is_moved: Tensor | None, generator: torch.Generator | None
-) -> tuple[Tensor, Tensor]:
-    size, choices = _passed_over(sizes, is_moved).max(-2, keepdim=True)  # the first, if several tie
-    is_kept = needs.gather(-2, choices) <= size
-    draws = uniform((*size.shape[:-1], 1), size.device, generator)
-    pruned = (size.clamp(min=0) * draws).ceil_().long().masked_fill_(~is_kept, NEVER)
-    return self_consistent(pruned).squeeze(-2), choices.squeeze(-2)
+def _rank_weights(is_top: Tensor, size: Tensor, n: int, m: int, level: float) -> Tensor:
+    """A factor for each kept point's e-value, larger if it lies above the whole calibration.
+
+    If a few borderline points choose another score, fewer are kept than each one's size, and plain
+    pruning then sometimes drops them all, however clear the others are. A normal point takes each
+    rank equally often. So any falling weights that add up to the threshold, in ranks, keep the FDR.
+    """
+    n_ranks = torch.searchsorted(_needs_by_rank(n, m, level, size.device), size, right=True) - 1
+    n_lower = (n_ranks - 1).clamp(min=0)
+    total = (size.to(widest_float(size.device)) * (level * (n + 1) / max(m, 1))).clamp(min=1)
+    lower = ((total - _TOP_WEIGHT) / n_lower.clamp(min=1)).clamp(_LEAST_WEIGHT, 1)
+    return torch.where(is_top, total - n_lower * lower, lower)
