@@ -23,9 +23,10 @@ import torchcad as tc
 
 ALPHA, SHARES = 0.1, (0.1, 0.02)
 MOST_FITTED, LARGEST_BATCH, N_KNOWN = 3000, 1000, 10
-CANDIDATES = ("neighbors", "nearest", "mahalanobis", "isolation_forest", "adadetect")
+CANDIDATES = ("neighbors", "nearest", "mahalanobis", "isolation_forest", "cells", "adadetect")
 DEFAULT, KNOWN, BEST = "BestOf", "BestOf with 10 known", "best candidate"
-AUTOENCODER, STANDARDISED, PEER = "autoencoder", "standardised autoencoder", "nonconform"
+AUTOENCODER, STANDARDISED = "autoencoder", "standardised autoencoder"
+PEERS = ("nonconform", "fcnd")
 TARGET_GAP = 0.05
 NOTHING = 0.01  # a mean power below this counts as finding nothing
 
@@ -67,7 +68,7 @@ def peer_selections(process, normal, batches, seed):
         print(json.dumps([str(path), ALPHA, seed]), file=process.stdin, flush=True)
         if not (answer := process.stdout.readline()):
             raise RuntimeError("the peer failed")
-    return np.array(json.loads(answer))
+    return {name: np.array(masks) for name, masks in json.loads(answer).items()}
 
 
 @contextlib.contextmanager
@@ -88,7 +89,7 @@ def trials_of(table, trials, seed, peer):
         own_seed, size = int(rng.integers(2**31)), len(batches[0])
         selections = own_selections(normal, known, batches, own_seed)
         if peer is not None:
-            selections[PEER] = peer(normal, batches, own_seed)
+            selections |= peer(normal, batches, own_seed)
         for method, masks in selections.items():
             for share, selected in zip(SHARES, masks, strict=True):
                 anomalous, others = np.split(selected, [round(share * size)])
@@ -129,7 +130,7 @@ def print_summary(results):
             yield f"{rows[name].mean():.3f} ± {error:.3f}"
 
     rows = []
-    for method in (DEFAULT, BEST, KNOWN, *CANDIDATES, AUTOENCODER, STANDARDISED, PEER):
+    for method in (DEFAULT, BEST, KNOWN, *CANDIDATES, AUTOENCODER, STANDARDISED, *PEERS):
         if len(own := results[results.method == method]):
             rows.append([method, *(x for share in SHARES for x in cells(own[own.share == share]))])
     header = [f"{name} at {share:.0%}" for share in SHARES for name in ("Power", "FDR")]
@@ -137,7 +138,7 @@ def print_summary(results):
 
 
 def print_tables(results):
-    methods = [x for x in (DEFAULT, BEST, KNOWN, AUTOENCODER, PEER) if x in set(results.method)]
+    methods = [x for x in (DEFAULT, BEST, KNOWN, *PEERS) if x in set(results.method)]
     power = results.set_index(["table", "method", "share"]).power
     sizes = results[["table", "n_fit", "n_batch"]].drop_duplicates()
     rows = [
@@ -169,7 +170,7 @@ def main():
     parser.add_argument("--trials", type=int, default=6)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tables", nargs="+", choices=tables.REAL, default=tables.REAL)
-    parser.add_argument("--peer-python", help="a Python 3.12 that has nonconform 2.0.0")
+    parser.add_argument("--peer-python", help="a Python 3.12 with nonconform 2.0.0 and fcnd 0.1.2")
     parser.add_argument("--out", type=Path, help="a CSV file for each table's results")
     parser.add_argument("--quick", action="store_true", help="two trials on Shuttle alone")
     options = parser.parse_args()

@@ -1,4 +1,4 @@
-"""Runs in the peer's Python: nonconform's selections for each file that a line of input names."""
+"""Runs in the peers' Python: their selections for each file that a line of input names."""
 
 import contextlib
 import json
@@ -7,6 +7,7 @@ import sys
 from importlib.metadata import version
 
 import numpy as np
+from fcnd import FCND, IsoForestLearner
 from nonconform import ConformalDetector, Split
 from sklearn.ensemble import IsolationForest
 
@@ -15,7 +16,16 @@ def selections(path, alpha, seed):
     normal, *batches = np.load(path).values()
     detector = ConformalDetector(IsolationForest(), Split(0.5), seed=seed)
     detector.fit(normal)
-    return [detector.select(batch, alpha=alpha).tolist() for batch in batches]
+    return {
+        "nonconform": [detector.select(batch, alpha=alpha).tolist() for batch in batches],
+        "fcnd": [without_split(normal, batch, alpha, seed).tolist() for batch in batches],
+    }
+
+
+def without_split(normal, batch, alpha, seed):
+    method = FCND(IsoForestLearner(random_state=seed))
+    rejected = method.detect(normal, batch, alpha=alpha, method="ebh").rejections
+    return np.isin(np.arange(len(batch)), rejected)
 
 
 if __name__ == "__main__":

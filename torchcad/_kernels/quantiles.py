@@ -45,6 +45,9 @@ class Loss(NamedTuple):
 
     def describe(self, column: int) -> tuple[float, float, str]:
         _, before, after, low, high, is_outside = (float(part[column]) for part in self)
+        if low > -torch.inf and _is_missing(high) and high < MISSING:  # all values above, no gaps
+            place = "below {} or missing" if is_outside else "above {}"
+            return before, after, place.format(_short(low))
         if low == -torch.inf or high == torch.inf:
             is_low_end = (low == -torch.inf) != bool(is_outside)
             cut = high if low == -torch.inf else low
@@ -55,8 +58,12 @@ class Loss(NamedTuple):
         return before, after, place.format(_short(low), _short(high))
 
 
+def _is_missing(value: float) -> bool:
+    return math.isclose(abs(value), MISSING, rel_tol=1e-3)
+
+
 def _short(value: float) -> str:
-    if math.isclose(abs(value), MISSING, rel_tol=1e-3):
+    if _is_missing(value):
         return "missing or infinite values"
     is_zero = abs(value) in (torch.finfo(torch.float32).tiny, torch.finfo(torch.float64).tiny)
     return "0" if is_zero else f"{value:.4g}"
