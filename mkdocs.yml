@@ -52,7 +52,7 @@ plugins:
               - "!^_"
               # Public to other modules of the package, but not to users:
               - "!^(state_|scorer|from_record|dynamics|log_thresholds|samples|embedding|weigher|bound_to)$"
-              - "!^(embed|fit_rows|fit_to_scores|fit_distance|distance_class|load_keywords|spans)$"
+              - "!^(embed|fit_rows|fit_to_scores|fit_distance|fit_cells|encoded_by|distance_class|load_keywords|spans)$"
               - "!^(groups|tail_weights|identity|has_ranks|has_floor|floor|(rank|kernel)_table|kept|host_ranks|require_.*|warn_.*)$"
               # Called by torch, scikit-learn, Lightning or anomalib:
               - "!^(extra_repr|[gs]et_params|on_.*|setup|teardown|state_key|(load_)?state_dict)$"
@@ -66,11 +66,11 @@ nav:
       - which-method.md
   - Guides:
       - Questions:
+          - tables.md
           - best-of.md
           - selection.md
           - pass-or-reject.md
           - review.md
-          - explain.md
           - nothing-selected.md
           - time-series.md
           - streams.md
@@ -83,16 +83,13 @@ nav:
           - sklearn-pyod.md
           - lightning.md
       - Data:
-          - inputs.md
           - groups.md
           - small-data.md
-          - adding-data.md
           - shift.md
       - In production:
           - saving.md
           - deployment.md
           - scale.md
-      - plots.md
       - examples.md
       - extending.md
       - nonconform.md
@@ -115,6 +112,8 @@ nav:
   - Benchmarks:
       - benchmarks.md
       - benchmarks/first-call.md
+      - benchmarks/tables.md
+      - benchmarks/embeddings.md
       - benchmarks/speed.md
       - benchmarks/paper.md
       - benchmarks/diagnosis.md

@@ -1,6 +1,7 @@
 """The manual's snippets. ``python -m tests.manual PAGE...`` writes what they print into the pages.
 
-A page's Python blocks run as one script. What a block prints stands in a text block after it.
+A page's Python blocks run as one script. What a block prints stands in a text block after it,
+together with torchcad's warnings.
 """
 
 import contextlib
@@ -9,11 +10,15 @@ import os
 import re
 import sys
 import tempfile
+import textwrap
+import warnings
 from pathlib import Path
 from types import ModuleType
 
 import numpy as np
 import torch
+
+from torchcad import ConformalWarning
 
 from .helpers import ROOT
 
@@ -22,6 +27,11 @@ SNIPPET = re.compile(
 )
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NEEDS_OTHER_LIBRARIES = ROOT / "docs/models.md"  # tests/libraries runs it
+
+
+def show_warning(message, category, *_):
+    if category is ConformalWarning:
+        print(textwrap.fill(f"ConformalWarning: {message}", 96))
 
 
 def run(page, script=None):
@@ -34,6 +44,9 @@ def run(page, script=None):
         undo.callback(sys.modules.pop, "page")
         snippets, sys.modules["page"] = SNIPPET.findall(page.read_text()), script
         os.chdir(folder)
+        undo.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("always", ConformalWarning)
+        warnings.showwarning = show_warning
         for code, shown in snippets:
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 exec(compile(code, page.name, "exec"), vars(script))

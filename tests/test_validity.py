@@ -5,8 +5,10 @@ Whatever the model and the data, the k-th smallest of those p-values must be at 
 """
 
 import pickle
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.ensemble import ExtraTreesClassifier
@@ -22,6 +24,7 @@ from .lightning.marks import QUIET
 
 pytestmark = [*QUIET, pytest.mark.filterwarnings("ignore::torchcad.ConformalWarning")]
 SIZE = 40
+COSINE = partial(tc.NeighborsDetector, metric="cosine")
 
 # Each is computed value by value, so that its rounding is the same in a batch of any size.
 SCORES = {
@@ -253,7 +256,9 @@ def test_the_later_routes(kind):
         assert_valid(p_values)
 
 
-@pytest.mark.parametrize("model", [tc.NeighborsDetector, tc.MahalanobisDetector])
+@pytest.mark.parametrize(
+    "model", [tc.NeighborsDetector, tc.MahalanobisDetector, tc.CellDetector, COSINE]
+)
 def test_the_distance_detectors(model):
     x, fitted = samples().round(), model().fit(samples(30).round())
     calibrated = (tc.ConformalDetector(fitted).calibrate(others(x, row)) for row in range(SIZE))
@@ -297,3 +302,29 @@ def test_subjects_under_a_learner_and_the_best_of_several():
         found["learned"].append(best["learned"].detect(batch, 0.4, subjects=ids).p_values[0])
     for p_values in found.values():
         assert_valid(p_values)
+
+
+def mixed_table(size):
+    numbers = samples(size).double().numpy()
+    shop = np.array(["north", "south", "west", None])[(2 * abs(numbers[:, 0])).astype(int) % 4]
+    table = pd.DataFrame({"x": numbers[:, 0].round(1), "y": numbers[:, 1], "shop": shop})
+    return table.assign(
+        y=table["y"].where(table["y"] > -1), id=[f"r{size} {x}" for x in table.index]
+    )
+
+
+@pytest.mark.parametrize("n_calib", [0.5, "all"])
+def test_the_default_candidates_on_a_mixed_table(n_calib):
+    """With a split that is the learner on other scores; without one, the models of the pool."""
+    size = 24
+    table, fixed = mixed_table(size), mixed_table(6).assign(x=lambda own: own["x"] + 3)
+    best, found = tc.BestOf(n_calib=n_calib, seed=0).fit(mixed_table(60)), {}
+    for row in range(size):
+        batch = pd.concat([table[row : row + 1], fixed])
+        result = best.calibrate(table.drop(index=row)).detect(batch, 0.4)
+        alone = {x: best[x].detect(batch, 0.4) for x in result.counts if n_calib != "all"}
+        for name, own in (alone | {"best": result}).items():
+            found.setdefault(name, []).append(own.p_values.iloc[0])
+    for p_values in found.values():
+        assert_valid(p_values)
+        assert min(p_values) < 0.3

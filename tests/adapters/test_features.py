@@ -109,8 +109,12 @@ def test_bad_input():
         tc.MahalanobisDetector(features=(network(), "fc"))
     x = torch.randn(50, 3)
     detector = tc.ConformalDetector(tc.NeighborsDetector()).fit(x)
+    x[7, 1] = torch.inf
+    with pytest.raises(ValueError, match="inf in row 7, column 1"):
+        detector.fit(x)
+    behind = tc.ConformalDetector(tc.NeighborsDetector(features=nn.Linear(3, 2))).fit(x[8:])
     x[7, 1] = torch.nan
-    for call in (detector.select, detector.fit):
+    for call in (behind.select, behind.fit):
         with pytest.raises(ValueError, match="nan in row 7, column 1"):
             call(x)
 

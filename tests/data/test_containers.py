@@ -89,8 +89,8 @@ def test_every_container_gives_the_same_p_values(kinds, order, size, seed, m):
     ("name", "kind"), [("pandas", pd.Series), ("polars", pl.Series), ("pyarrow", pa.ChunkedArray)]
 )
 def test_results_come_in_the_tables_own_kind(name, kind, rng):
-    table = CONTAINERS[name](rng.normal(size=(50, 3)), range(3), None)
-    result = ConformalDetector(Distance()).fit(table).detect(table)
+    table, batch = (CONTAINERS[name](rng.normal(size=(50, 3)), range(3), None) for _ in range(2))
+    result = ConformalDetector(Distance()).fit(table).detect(batch)
     assert isinstance(result.selected, kind) and isinstance(result.p_values, kind)
     assert isinstance(ConformalLayer().calibrate(result.scores)(result.scores), kind)
 

@@ -25,6 +25,7 @@ from ..helpers import (
     autoencoder,
     batch_with_anomalies,
     ignore_floor,
+    ignore_moved,
 )
 
 
@@ -42,6 +43,7 @@ def mixed():
 
 
 @ignore_floor
+@ignore_moved
 def test_it_keeps_the_fdr_and_finds_the_one_good_score():
     best, errors, powers = tc.BestOf({str(i): column(i) for i in range(12)}), [], []
     for trial in range(80):
@@ -73,6 +75,7 @@ def test_the_result_is_that_of_the_candidates_on_one_split():
 
 
 @pytest.mark.parametrize("shape", [(600, 5), (60, 200)])
+@ignore_moved
 def test_the_default_on_awkward_tables(shape, rng):
     def table(size, start):
         values = rng.normal(size=(size, shape[1])) * np.logspace(-3, 3, shape[1])
@@ -169,6 +172,7 @@ def test_it_is_seeded_and_survives_saving(tmp_path):
         assert_equal(found.p_values, expected.p_values)
 
 
+@ignore_moved
 def test_loaders_and_recalibration():
     def loader(x, **options):
         return DataLoader(TensorDataset(x, torch.zeros(len(x))), 64, **options)
@@ -182,14 +186,15 @@ def test_loaders_and_recalibration():
     assert best.select(batch, 0.1)[labels].all() and len(best.select(batch[:0])) == 0
 
 
-def test_text_needs_a_pipeline_and_the_message_shows_it(rng):
+@ignore_moved
+def test_a_users_model_needs_a_pipeline_for_text_and_the_message_shows_it(rng):
     def table(size, shift=0):
         return pd.DataFrame(
             {"site": rng.choice(["a", "b"], size), "load": rng.normal(shift, 1, size)}
         )
 
     with pytest.raises(TypeError, match=r"'site'.*make_pipeline\(make_column_transformer"):
-        tc.BestOf().fit(table(200))
+        tc.BestOf({"forest": IsolationForest()}).fit(table(200))
     encoder = make_column_transformer(
         (OneHotEncoder(sparse_output=False), ["site"]), remainder="passthrough"
     )

@@ -8,7 +8,7 @@ from torch import nn
 
 import torchcad as tc
 
-from ..helpers import assert_equal
+from ..helpers import assert_equal, ignore_moved
 
 
 class Heads(nn.Module):
@@ -73,8 +73,9 @@ def test_the_review_names_the_candidate_that_ranked_it():
     assert best.review(batch, 10).chosen == "1"
 
 
+@ignore_moved
 def test_a_row_number_that_only_adadetect_sees_warns():
     rows = np.column_stack([np.arange(900), np.random.default_rng(0).normal(size=900)])
     best = tc.BestOf({"ada": tc.AdaDetect(DecisionTreeClassifier(min_samples_leaf=20))}, seed=0)
-    with pytest.warns(tc.ConformalWarning, match="row number"):
+    with pytest.warns(tc.ConformalWarning, match="column 0 .* running id"):
         best.fit(rows[:600]).select(rows[600:] + np.array([50, 0]))

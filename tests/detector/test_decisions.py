@@ -11,7 +11,14 @@ from torch.utils.data import DataLoader
 
 import torchcad as tc
 
-from ..helpers import Distance, FirstFeature, assert_at_most, assert_equal, batch_with_anomalies
+from ..helpers import (
+    Distance,
+    FirstFeature,
+    assert_at_most,
+    assert_equal,
+    batch_with_anomalies,
+    ignore_moved,
+)
 
 
 def calibrated(x, **options):
@@ -100,6 +107,7 @@ def test_what_cannot_be_served_is_refused(setup, cause):
             call(x)
 
 
+@ignore_moved
 def test_review_lists_the_top_rows_in_the_callers_terms():
     x, (batch, _) = torch.randn(500, 4), batch_with_anomalies(shift=2.5)
     detector, top = calibrated(x), batch[:, 0].topk(30)

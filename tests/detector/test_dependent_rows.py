@@ -9,7 +9,15 @@ import torchcad as tc
 from torchcad.metrics import false_discovery_rate, statistical_power
 
 from .. import definitions
-from ..helpers import Distance, FirstFeature, assert_at_most, assert_equal, generator, ignore_floor
+from ..helpers import (
+    Distance,
+    FirstFeature,
+    assert_at_most,
+    assert_equal,
+    generator,
+    ignore_floor,
+    ignore_moved,
+)
 
 pytestmark = ignore_floor
 STRATEGIES = [
@@ -120,6 +128,7 @@ class Nearest:
 
 
 @pytest.mark.parametrize("strategy", [*STRATEGIES[:1], *STRATEGIES[2:], "paired"])
+@ignore_moved
 def test_subjects_hold_the_fdr_with_power(strategy, rng):
     parts = (
         {"strategy": tc.CrossValidation(3), "aggregation": "paired"}

@@ -35,6 +35,7 @@ from ..helpers import (
     autoencoder,
     batch_with_anomalies,
     ignore_floor,
+    ignore_moved,
 )
 
 pytestmark = ignore_floor
@@ -181,6 +182,7 @@ def one_shifted_feature():
         (lambda: nn.Linear(20, 1), one_shifted_feature, 3000),
     ],
 )
+@ignore_moved
 def test_adadetect_finds_what_a_one_class_detector_misses(make, batch, n):
     adaptive, one_class = [], []
     for _ in range(40):

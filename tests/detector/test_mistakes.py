@@ -45,7 +45,9 @@ def test_another_dtype_and_range(wrap):
 @pytest.mark.parametrize("strategy", [tc.Split(), tc.CrossValidation(2), tc.DerandomizedSplits(2)])
 def test_nearly_all_beyond_the_calibration(strategy):
     own = detector(strategy).fit(np.random.randn(500, 30))
-    assert "above all" in warning_of(own.select, np.random.randn(5000, 30) + 5)
+    assert "other units" in warning_of(own.select, np.random.randn(5000, 30) + 5)
+    if not isinstance(strategy, tc.DerandomizedSplits):
+        assert "above all" in warning_of(own.flag, np.random.randn(5000, 30) + 5, 0.05)
     assert "below all" in warning_of(own.detect, np.random.randn(50, 30) / 100)
 
 
@@ -120,7 +122,9 @@ def test_clean_data_stay_quiet(name):
         test = test + 20.0 * (np.arange(100) < seed).reshape(-1, *[1] * (test.ndim - 1))
         y = (None, np.zeros(n), np.ones(n), rng.integers(5, size=n), rng.random(n))[seed % 5]
         own = tc.ConformalDetector(Distance(), seed=seed).fit(train, y)
-        assert own.select(test).shape == own.calibrate(more).select(test).shape == (100,)
+        options = {"max_share": 1} if seed > 15 else {}  # beyond 0.2, a warning is right
+        assert own.select(test, **options).shape == (100,)
+        assert own.calibrate(more).select(test, **options).shape == (100,)
 
 
 @ignore_floor
@@ -185,7 +189,8 @@ def test_one_group_beyond_its_own_calibration():
     own = tc.ConformalDetector(Distance().fit(x[:200])).calibrate(
         x.astype("float32"), groups=groups
     )
-    assert "of its group" in warning_of(own.select, 5 * x[:200], groups=groups[:200])
+    assert "of its group" in warning_of(own.flag, 5 * x[:200], 0.05, groups=groups[:200])
+    assert "has moved" in warning_of(own.select, 5 * x[:200], groups=groups[:200])
     own.compute_p_values(x[200:], groups=groups[200:])
 
 

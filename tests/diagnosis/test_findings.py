@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import torchcad as tc
 from torchcad import ConformalLayer
 
-from ..helpers import generator, ignore_floor
+from ..helpers import FirstFeature, generator, ignore_floor
 
 TRIALS = 30
 SCALES = {"plain": lambda z: z, "heavy": lambda z: np.exp(z / 2), "negative": lambda z: z * 9 - 99}
@@ -156,7 +156,7 @@ def test_the_diagnosis_repeats_the_warning(rng, make):
 
 def test_an_empty_selection_always_gets_a_reason_and_a_next_step(rng):
     diagnosis = diagnose(sample(rng, 1000), sample(rng, 1000).clip(max=2.5))
-    assert diagnosis.kinds == () and "no more high scores than chance" in diagnosis.summary
+    assert diagnosis.kinds == () and "Chance can explain" in diagnosis.summary
     assert "at least 10 rows" in diagnosis.summary and "select_best" in diagnosis.summary
 
 
@@ -196,7 +196,16 @@ def test_the_figure_for_dependence(rng):
 
 def test_weak_anomalies_are_explained_without_a_finding(rng):
     diagnosis = diagnose(sample(rng, 5000), sample(rng, 5000, 0.2, 1), alpha=0.01)
-    assert diagnosis.kinds == () and "separates these anomalies poorly" in diagnosis.summary
+    assert diagnosis.kinds == () and "separates them poorly" in diagnosis.summary
+    assert diagnosis.summary.index("Try other scores") < diagnosis.summary.index("Inspect")
+
+
+def test_each_step_is_advised_once_and_the_cheapest_first(rng):
+    detector = tc.ConformalDetector(FirstFeature())
+    for shift in (0, 1, 1.5):
+        detector.calibrate(torch.tensor(sample(rng, 300))[:, None])
+        text = " ".join(str(detector.diagnose(sample(rng, 5000, 0.1, shift)[:, None])).split())
+        assert text.count("review(") == 1 and text.index("review(") < text.index("BestOf")
 
 
 def test_estimations_without_the_fault_do_not_report_it(rng):

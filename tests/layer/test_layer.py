@@ -21,7 +21,15 @@ from torchcad.functional import bh, p_values
 from torchcad.metrics import false_discovery_rate, statistical_power
 
 from .. import definitions
-from ..helpers import assert_at_most, assert_equal, autoencoder, draws, generator, normal
+from ..helpers import (
+    assert_at_most,
+    assert_equal,
+    autoencoder,
+    draws,
+    generator,
+    ignore_moved,
+    normal,
+)
 
 KINDS = {
     "classical": (Empirical(), lambda k: {}),
@@ -148,6 +156,7 @@ def test_many_groups_in_a_large_batch():
 
 
 @pytest.mark.filterwarnings("ignore:Nothing was selected")
+@ignore_moved
 def test_groups_hold_the_fdr_where_pooling_fails():
     own, other = (torch.arange(600) < 200).long(), (torch.arange(100) >= 30).long()
     labels, outcomes = torch.arange(100) < 20, {"grouped": [], "pooled": []}

@@ -308,5 +308,5 @@ def test_a_score_that_needs_gradients(run, callback):
 
 
 def test_test_data_on_another_scale_warns(run):
-    with pytest.warns(ConformalWarning, match="scores above all"):
+    with pytest.warns(ConformalWarning, match="has moved.*other units"):
         run.predict(Scaled(), loader(TEST + 100))

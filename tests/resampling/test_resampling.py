@@ -32,6 +32,7 @@ from ..helpers import (
     autoencoder,
     batch_with_anomalies,
     ignore_floor,
+    ignore_moved,
 )
 
 pytestmark = ignore_floor
@@ -106,6 +107,7 @@ def test_paired_is_the_textbook_cv_plus(k):
     assert_equal(detector.compute_p_values(x), (1 + counts) / 31)
 
 
+@ignore_moved
 def test_derandomized_averages_e_values():
     detector = ConformalDetector(Recorder(3), DerandomizedSplits(3, 0.5, alpha_bh=0.25)).fit(IDS)
     x, each = np.linspace(0.01, 60.01, 20)[:, None], []
@@ -134,6 +136,7 @@ def test_derandomized_averages_e_values():
         (DerandomizedSplits(5, 0.5, alpha_bh=0.05), "median"),
     ],
 )
+@ignore_moved
 def test_fdr_and_power(strategy, aggregation):
     selections = []
     for _ in range(150):
@@ -144,6 +147,7 @@ def test_fdr_and_power(strategy, aggregation):
     assert statistical_power(labels, torch.stack(selections)).mean() > 0.8
 
 
+@ignore_moved
 def test_derandomized_selections_vary_less_between_seeds():
     variance = {"one": 0, "many": 0}
     for _ in range(5):

@@ -105,6 +105,10 @@ ON_DEVICE = {
     "select_best": lambda d: F.select_best(
         d.train.T, d.x.T, 0.3, generator=generator(), validate=False
     ),
+    "max_share": lambda d: (
+        F.select_best(d.train.T, d.x.T, 0.3, max_share=0.5, generator=generator(), validate=False),
+        d.calibrated().select(d.x, 0.1, max_share=0.5),
+    ),
     "flag": lambda d: d.calibrated().flag(d.x, 0.05, confidence=0.9),
     "explain": lambda d: (d.trained().explain(d.x), d.calibrated().explain(d.x)),
     "append": lambda d: detect(d.calibrated().calibrate(d.train + 0.1, append=True), d.x),

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchcad as tc
 from torchcad.weighting._logistic import fit_logistic
 
-from ..helpers import autoencoder, ignore_floor
+from ..helpers import autoencoder, ignore_floor, ignore_moved
 from .device import DEVICE, SimulatedDevice
 
 pytestmark = ignore_floor
@@ -48,6 +48,7 @@ def test_more_batches_take_no_more_waits(source, model, strategy):
         assert source != "device" or more_uploads <= uploads
 
 
+@ignore_moved
 def test_scores_of_one_network_wait_at_no_batch():
     counts = []
     for size in (200, 400):

@@ -5,7 +5,7 @@ import torch
 
 import torchcad as tc
 
-from ..helpers import autoencoder
+from ..helpers import autoencoder, ignore_moved
 from .device import DEVICE, SimulatedDevice
 
 KINDS = [tc.NeighborsDetector, tc.MahalanobisDetector]
@@ -37,6 +37,7 @@ def test_distances_and_their_ties(kind, float64, route, tmp_path):
             assert found.device == DEVICE and found.tolist() == pytest.approx([0.004, 0.001])
 
 
+@ignore_moved
 def test_the_best_of_several_with_float64_calibration_scores(tmp_path):
     candidates = {kind.__name__: kind() for kind in KINDS}
     tc.BestOf(candidates).fit(torch.randn(400, 4).double()).save(tmp_path / "file")

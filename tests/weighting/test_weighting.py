@@ -23,7 +23,7 @@ from torchcad.weighting import (
     logistic_weight_estimator,
 )
 
-from ..helpers import FirstFeature, assert_at_most, assert_equal, ignore_floor, normal
+from ..helpers import FirstFeature, assert_at_most, assert_equal, ignore_floor, ignore_moved, normal
 
 pytestmark = ignore_floor
 SHIFT = torch.tensor([0.0, 1.0], dtype=torch.float64)
@@ -126,6 +126,7 @@ def test_select_is_wcs_with_each_rows_own_weight(wrap, strategy):
     assert detector.compute_p_value(after[0]) == pytest.approx(p[0])
 
 
+@ignore_moved
 def test_estimated_weights_repair_the_fdr():
     model = TorchDetector(nn.Identity(), lambda _, x: x.sum(1))
     estimator = logistic_weight_estimator(features=lambda x: x[:, 1], clip_quantile=None)
@@ -154,6 +155,7 @@ def weighted(estimator):
     "estimator",
     [logistic_weight_estimator(clip_quantile=None), SklearnWeightEstimator(GaussianNB())],
 )
+@ignore_moved
 def test_no_overlap_warns_and_does_not_overflow(estimator):
     after = normal(50, 2) + 30
     after[0] = 1e5

@@ -46,7 +46,8 @@ def detect(
         alike["max_share"] = procedure.max_share
     with state.seeds.undone_on_error():
         found = evaluate(state, x, options, groups=groups, subjects=subjects, purpose="select")
-        result = decide(state, found, procedure, with_p_values=with_p_values)
+        warns = not found.is_rescaled or procedure.max_share is not None
+        result = decide(state, found, procedure, with_p_values=with_p_values, warns=warns)
     return presented(result, found.by_row, found.inputs.samples.present)
 
 

@@ -49,6 +49,7 @@ class Evaluation(NamedTuple):
     seeds: SeedSequence  # for what is still to be drawn for this batch
     own_rows: Tensor | None = None  # this rank's, if the batches hold those of all ranks
     readings: Sequence[Reading] = ()
+    is_rescaled: bool = False  # a warning has said so, which explains its scores
 
     def by_row(self, values: Tensor) -> Tensor:
         """From one value a unit to one for each of the caller's rows."""
@@ -95,7 +96,9 @@ def evaluate(
         is_fitted = purpose != "score" and warn_if_fitted(readings[0].inputs.samples)
         if purpose == "diagnose" or is_fitted:
             return found
-        if not (scale.warn() or _warn_if_running(state, readings[0].names, running)):
+        if scale.warn():
+            return found._replace(is_rescaled=True)
+        if not _warn_if_running(state, readings[0].names, running):
             _warn_if_unlike(state, found, purpose)
     return found
 

@@ -15,7 +15,7 @@ from .._data.schema import Schema
 
 _MOST_ROWS = 256  # evenly spaced ones; chance does not put so many in order
 _FEWEST_STEPS = 20
-_WIDEST = 1024  # wider rows are embeddings or pixels
+_WIDEST = 1024  # wider rows are embeddings or pixels, and a lone column is merely sorted
 
 
 def with_running_columns(samples: Samples) -> Schema:
@@ -23,7 +23,7 @@ def with_running_columns(samples: Samples) -> Schema:
     schema = samples.schema
     if not isinstance(samples, Rows) or samples.runs_user_code or len(schema.shape or ()) != 1:
         return schema
-    if (n := len(samples)) <= _FEWEST_STEPS or samples.width > _WIDEST:
+    if (n := len(samples)) <= _FEWEST_STEPS or not 1 < samples.width <= _WIDEST:
         return schema
     size = min(n, _MOST_ROWS)
     cells = cells_in(samples.take(torch.arange(size, device=CPU) * (n - 1) // (size - 1)))

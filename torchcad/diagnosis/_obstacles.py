@@ -56,6 +56,8 @@ def _finding(case: Case, part: Part) -> Finding | None:
         apart = _outscored_above_a_gap(rows, standing) if is_plain or obstacle else None
         if apart is None or obstacle is None or rows_to_inspect(obstacle) < apart.n_outscoring:
             obstacle = apart
+        else:
+            obstacle = obstacle._replace(is_set_apart=True)
     if obstacle is None or not _is_costly(obstacle, standing, n_selected):
         return None
     count = obstacle.n_needed if obstacle.kind == "resolution" else rows_to_inspect(obstacle)

@@ -52,6 +52,13 @@ def stored_calibrations(trainer: Trainer, checkpoint: Record) -> list[Record]:
     callbacks = checkpoint.get("callbacks", {})
     states = [callbacks[key] for key in callbacks if str(key).startswith("ConformalCallback")]
     path = trainer.ckpt_path
+    is_training = trainer.state.fn == "fit" and trainer.strategy.lightning_restore_optimizer
+    if is_training and RECORD_KEY in checkpoint and "optimizer_states" not in checkpoint:
+        raise ValueError(
+            f"{path} holds the calibrated weights but no optimizer state, so training cannot "
+            "resume from it. Pass one of Lightning's own checkpoints as ckpt_path, such as "
+            "trainer.checkpoint_callback.best_model_path."
+        )
     if RECORD_KEY in checkpoint and path and storage.is_file(path):
         # From the file, since the module's own hook has been free to change what was read.
         read_file(path)
