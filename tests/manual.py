@@ -31,7 +31,7 @@ NEEDS_OTHER_LIBRARIES = ROOT / "docs/models.md"  # tests/libraries runs it
 
 def show_warning(message, category, *_):
     if category is ConformalWarning:
-        print(textwrap.fill(f"ConformalWarning: {message}", 96))
+        sys.stdout.write(textwrap.fill(f"ConformalWarning: {message}", 96) + "\n")
 
 
 def run(page, script=None):

@@ -66,7 +66,7 @@ else:
 
 _register_former_modules()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = ["AdaDetect", "ConformalDetector", "ConformalResult", "ExchangeabilityMonitor", "load"]
 __all__ += ["AnomalyDetector", "AutoencoderDetector", "ReconstructionError", "TorchDetector"]

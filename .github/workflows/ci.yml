@@ -32,6 +32,7 @@ jobs:
       fail-fast: false
       matrix:
         include:
+          - { stage: benchmarks, python: "3.11" }
           - { stage: lowest, python: "3.10" }
           - { stage: newest, python: "3.13" }
           - { stage: anomalib, python: "3.11" }

@@ -1,4 +1,4 @@
-"""The example and the simulations of time series run, and print what they claim."""
+"""The example of a time series runs, and prints what it claims."""
 
 import re
 from importlib.util import find_spec
@@ -15,10 +15,3 @@ def test_the_highest_event_of_the_example_is_the_labelled_incident():
     )
     assert max(events, key=lambda event: float(event[0]))[1] == "the incident"
     assert len(events) <= 8
-
-
-def test_the_simulations_print_their_tables():
-    output = run_python("-m", "benchmarks.quality.series", "--runs", "1")
-    rows = [line.split(" | ") for line in output.splitlines() if line.startswith("| windows")]
-    (*_, found, _, _), (_, block, without_blocks, *_) = rows
-    assert float(found) > 0.9 and int(block) > 32 and float(without_blocks) == 1

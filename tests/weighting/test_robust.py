@@ -1,6 +1,5 @@
 import math
 import pickle
-import runpy
 
 import numpy as np
 import pandas as pd
@@ -18,15 +17,12 @@ from torchcad.weighting._shift_curve import bin_counts, bin_edges
 from torchcad.weighting._shift_tail import Tail, fit_pareto, fit_tail, most_normal_points, pile_up
 
 from ..helpers import (
-    ROOT,
     Distance,
     FirstFeature,
     assert_at_most,
     assert_equal,
     ignore_floor,
-    needs_river,
     normal,
-    run_python,
     standard_error,
 )
 
@@ -378,40 +374,3 @@ def test_frozen_weights_are_fitted_once():
     for size in (1, 30, 5):
         assert len(detector.select(torch.randn(size, 2))) == size
     assert fits == [77]
-
-
-@needs_river
-def test_it_holds_the_fdr_with_power_at_each_share_of_anomalies_in_the_benchmark(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks/quality")
-    benchmark = runpy.run_path(ROOT / "benchmarks/quality/shifts.py")
-    build, n, m = benchmark["DESIGNS"]["Scale up"]
-    # Seeded as in the benchmark, because the manual's power is that of its trained detector.
-    # Four other training sets gave the same control of the FDR, but a power of 0.49.
-    rng = np.random.default_rng(list(b"Scale up"))
-    pools = build(rng)
-    powers = []
-    for share in benchmark["SHARES"]:
-        selections = []
-        for _ in range(200):
-            calibration, batch, _, labels = pools.draw(rng, n, m, share)
-            scores = calibration[:, -1], batch[:, -1]
-            selections.append(F.wcs(*scores, *RobustWeightEstimator().estimate(*scores), 0.1))
-        selected = torch.stack(selections)
-        # The manual reports 0.029 for this design, so alpha itself needs no allowance for noise.
-        assert false_discovery_rate(labels, selected).mean() <= 0.1
-        if share:
-            powers.append(statistical_power(labels, selected))
-    assert_at_most(1 - torch.stack(powers).mean(0), 1 - 0.58)  # the manual's power
-
-
-@needs_river
-def test_the_benchmark_reports_an_fdr_within_alpha_where_no_weights_fail():
-    output = run_python("benchmarks/quality/shifts.py", "--runs", 15, "Scale up")
-    header, _, row, *_ = (line.split("|")[2:-1] for line in output.splitlines())
-    fdr, power = {}, {}
-    for method, cell in zip(header, row, strict=True):
-        fdr[method.strip()], power[method.strip()] = map(float, cell.split("/"))
-    assert fdr["No weights"] > 0.5
-    assert fdr["Robust"] <= 0.1
-    # The manual's 0.58, less three standard errors of 45 runs whose power varies by up to 0.5.
-    assert power["Robust"] > 0.58 - 3 * 0.5 / math.sqrt(45)
