@@ -17,7 +17,8 @@ from transformers import ResNetModel
 
 import torchcad as tc
 
-N_NORMAL, N_NEW, N_ANOMALIES, RATE = 200, 54, 12, 0.02
+N_NORMAL, N_NEW, RATE = 200, 54, 0.02
+N_ANOMALIES = (4, 12)  # of a batch of N_NEW
 TILE, SIDE = 32, 96
 MEAN, DEVIATION = 0.45, 0.225  # of the pixels that the network was trained on
 MODELS = {
@@ -63,12 +64,14 @@ def embedded(network, images):
         return torch.cat([network(x).pooler_output.flatten(1) for x in parts]).numpy()
 
 
-def selections(history, batch, seed):
-    """The first ``N_ANOMALIES`` of the batch are anomalies."""
+def selections(history, normal, anomalies, seed):
     for n_calib in (0.5, "all"):
-        selected = tc.BestOf(n_calib=n_calib, seed=seed).fit(history).select(batch, ALPHA)
-        false_share = selected[N_ANOMALIES:].sum() / max(selected.sum(), 1)
-        yield f"BestOf(n_calib={n_calib!r})", selected[:N_ANOMALIES].mean(), false_share
+        best = tc.BestOf(n_calib=n_calib, seed=seed).fit(history)
+        for count in N_ANOMALIES:
+            selected = best.select(np.concatenate([anomalies[:count], normal[count:N_NEW]]), ALPHA)
+            false_share = selected[count:].sum() / max(selected.sum(), 1)
+            name = f"BestOf(n_calib={n_calib!r}), {count} anomalies"
+            yield name, selected[:count].mean(), false_share
 
 
 def trial(rng, normal, anomalies):
@@ -77,14 +80,12 @@ def trial(rng, normal, anomalies):
     for name, model in MODELS.items():
         detector = tc.ConformalDetector(model, tc.Split(0.5), seed=seed).fit(normal[old])
         yield name, *(detector.flag(x[new], RATE).mean() for x in (anomalies, normal))
-    batch = np.concatenate([anomalies[new[:N_ANOMALIES]], normal[new[N_ANOMALIES:]]])
-    yield from selections(normal[old], batch, seed)
+    yield from selections(normal[old], normal[new], anomalies[new], seed)
 
 
 def table_trial(rng, name):
     normal, anomalies = (rng.permutation(x) for x in labelled_tables.labelled(name))
-    batch = np.concatenate([anomalies[:N_ANOMALIES], normal[N_NORMAL:][: N_NEW - N_ANOMALIES]])
-    return selections(normal[:N_NORMAL], batch, int(rng.integers(2**31)))
+    return selections(normal[:N_NORMAL], normal[N_NORMAL:], anomalies, int(rng.integers(2**31)))
 
 
 def main():

@@ -133,3 +133,13 @@ def test_a_huge_value_is_an_anomaly_and_does_no_harm_in_training(kind, dtype, rn
     assert tc.ConformalDetector(kind(), split).fit(x[:500]).flag(x[500:], 0.01).all()
     x[3, 0] = largest
     assert tc.ConformalDetector(kind(), split).fit(x[:500]).flag(x[501:], 0.01).all()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [tc.NeighborsDetector(), tc.NeighborsDetector(metric="cosine"), tc.MahalanobisDetector()],
+)
+def test_an_embedding_that_is_all_nan_does_not_pass(model):
+    detector = tc.ConformalDetector(model, tc.Split(100)).fit(torch.rand(200, 64))
+    broken = torch.full((1, 64), torch.nan)
+    assert detector.flag(broken, 0.01).all() and detector.as_module()(broken) == 1 / 101

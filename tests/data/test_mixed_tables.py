@@ -4,6 +4,7 @@ import datetime as dt
 import decimal
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -159,3 +160,43 @@ def test_a_diagnosis_shows_no_numbers_for_labels(rng):
     table.loc[1000:, "method"] = "card"
     (finding, *_) = tc.BestOf(seed=0).fit(table[:1000]).diagnose(table[1000:]).findings
     assert finding.columns == ("method",) and "in some of its categories" in finding.message
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("%d/%m/%Y, %I:%M %p", "%A, %B %d, %Y", "%d-%b", "%d.%m.%y", "%d. %m. %Y", "%m/%Y"),
+        *("%d%b%Y", "%d/%b/%Y", "%Y%m%dT%H%M%S", "%d.50 EUR", "CHF %d.50", "%Y.50-", "1,%d,000"),
+    ],
+)
+def test_more_spellings_are_noticed(spelling):
+    texts = pd.date_range("2024-01-10", periods=40, freq="9D").strftime(spelling)
+    with pytest.warns(tc.ConformalWarning, match="'value' holds (dates|numbers) as text"):
+        tc.screen(pd.DataFrame({"value": texts, "x": range(40)}))
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, pl.from_pandas, pa.Table.from_pandas])
+def test_sparse_empty_and_huge_columns_hide_nothing(form, rng):
+    table = orders(rng, 520)[["ordered", "shipped"]]
+    table.insert(0, "cancelled", table["shipped"].where(rng.random(520) < 0.03))
+    table["note"] = pd.array([None] * 519 + ["late"], "string")
+    table["key"] = rng.integers(2**60, 2**61, 520)
+    table.loc[518, "shipped"] -= dt.timedelta(days=9)
+    detector = tc.ConformalDetector(tc.CellDetector(), tc.Split(0.5)).fit(form(table[:500]))
+    assert np.asarray(detector.flag(form(table[518:]), 0.01)).all()
+    assert detector.explain(table[518:]).idxmax(axis=1).tolist() == ["shipped", "note"]
+
+
+@pytest.mark.parametrize("n_calib", [0.5, "all"])
+@pytest.mark.parametrize("has_text", [False, True])
+def test_recurring_rows_in_another_float_width_are_no_anomalies(n_calib, has_text, rng):
+    table = pd.DataFrame(rng.normal(5, 0.6, (2310, 2)).round(1) + 0.013, columns=["a", "b"])
+    table.loc[2300:, "a"] += np.arange(1, 11) * 9
+    table = table.assign(shop=rng.choice(["n", "s"], 2310)) if has_text else table
+    for old, new in (("f4", "f8"), ("f8", "f4")):
+        history = table[:2000].astype({"a": old, "b": old})
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*duplicate")
+            best = tc.BestOf(n_calib=n_calib, seed=0).fit(history)
+        selected = best.select(table[2000:].astype({"a": new, "b": new}), 0.1)
+        assert selected[-10:].mean() >= 0.9 and selected.sum() < 16

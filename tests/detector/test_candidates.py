@@ -79,3 +79,13 @@ def test_a_row_number_that_only_adadetect_sees_warns():
     best = tc.BestOf({"ada": tc.AdaDetect(DecisionTreeClassifier(min_samples_leaf=20))}, seed=0)
     with pytest.warns(tc.ConformalWarning, match="column 0 .* running id"):
         best.fit(rows[:600]).select(rows[600:] + np.array([50, 0]))
+
+
+def test_many_mild_anomalies_do_not_push_gross_ones_off_the_list():
+    columns = {x: tc.TorchDetector(nn.Identity(), lambda _, r, x=x: r[:, int(x)]) for x in "01"}
+    best, batch = tc.BestOf(columns).calibrate(torch.rand(3000, 2)), torch.rand(300, 2)
+    batch[:4, 0], batch[4:34, 1] = 9, torch.linspace(0.99, 0.997, 30)
+    review = best.review(batch, 20)
+    assert review.chosen == "1" and review.rows[:4].tolist() == [0, 1, 2, 3]
+    assert review.scores[:4].eq(9).all() and review.p_values.diff().ge(0).all()
+    assert len(review.rows.unique()) == 20 and 5 < review.at_least <= (review.rows < 34).sum()

@@ -1,5 +1,7 @@
 """``BestOf(n_calib="all")``, and the progress of the default candidates."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -71,7 +73,7 @@ def test_too_few_calibration_rows_point_to_it_and_its_own_advice_can_be_followed
     with pytest.warns(tc.ConformalWarning, match='n_calib="all"'):
         tc.BestOf(seed=0).fit(normal).select(batch, 0.02)
     advice = str(tc.BestOf(n_calib="all", seed=0).fit(normal).diagnose(batch, 0.01))
-    assert "append=True" in advice and not {'"all"', "suspects", "anomalies="} & {*advice.split()}
+    assert "append=True" in advice and not re.search('"all"|suspects|anomalies=', advice)
 
 
 def test_one_bar_shows_each_stage_of_a_call(monkeypatch, capsys, rng):
@@ -82,3 +84,12 @@ def test_one_bar_shows_each_stage_of_a_call(monkeypatch, capsys, rng):
     best.select(rng.normal(size=(50, 2)))
     shown = capsys.readouterr().err
     assert len(bars) == 2 and shown.index("scoring") < shown.index("learning from the batch")
+
+
+def test_the_fitted_rows_point_to_screen_and_huge_values_stand_out(rng):
+    normal, batch = rng.normal(size=(200, 3)), rng.normal(size=(10, 3))
+    best = tc.BestOf(n_calib="all", seed=0).fit(normal)
+    with pytest.warns(tc.ConformalWarning, match="screen"):
+        best.select(normal)
+    batch[0, 1] = np.finfo(float).max
+    assert best.calibrate(normal[:150]).detect(batch, 0.1).p_values[0] == 1 / 151

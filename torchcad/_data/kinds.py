@@ -1,7 +1,7 @@
 """Columns of any type as one float64 a cell. Nothing is learned here, and NaN is a gap.
 
 A label becomes a number that only serves to tell it from others. A date becomes its distance in
-days from the table's first date column, since the date itself is new in every batch.
+days from the first date column with few gaps, since the date itself is new in every batch.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import datetime as dt
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from hashlib import blake2b
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,7 +20,7 @@ from .._base.containers import is_missing, is_number_or_missing
 from .._base.types import Array
 from .._base.warnings import warn
 from .misread import misreading
-from .schema import Kind
+from .schema import Kind, Schema
 
 if TYPE_CHECKING:
     Column = nw.Series[Any]
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _MICROSECOND = dt.timedelta(microseconds=1)
 _DAY = dt.timedelta(days=1) // _MICROSECOND
 _EPOCH = dt.datetime(1970, 1, 1)
+_FEW_GAPS = 0.1  # of a date column, with which it still serves as the origin of the others
 _HASH_BYTES = 6  # a float64 holds them exactly
 _IN_WORDS: dict[Kind, str] = {
     "number": "numbers",
@@ -45,23 +47,29 @@ class _Read(NamedTuple):
 
 
 def read_cells(
-    columns: Sequence[Column], names: list[Hashable], kinds: list[Kind] | None, library: str | None
-) -> tuple[Array, list[Kind]]:
-    """Shape ``(rows, columns)``, and each column's kind. ``kinds`` are the fitted ones, if any."""
-    cells = np.empty((len(columns[0]), len(columns)))
+    columns: Sequence[Column], schema: Schema, library: str | None
+) -> tuple[Array, Schema]:
+    """Shape ``(rows, columns)``, and the schema with the kinds of the columns, if it had none."""
+    cells, kinds = np.empty((len(columns[0]), len(columns))), schema.kinds
     found: list[Kind] = []
-    for position, (name, column) in enumerate(zip(names, columns, strict=True)):
+    for position, (name, column) in enumerate(zip(schema.columns or (), columns, strict=True)):
         read = _read(column, name)
         if kinds is not None:
             _check_kind(read, kinds[position], name, library)
         elif column.dtype not in (nw.Categorical, nw.Enum):
             _warn_if_misread(read, name, library)
-        found.append(kinds[position] if kinds else read.kind or "number")
-        cells[:, position] = read.values
+        found.append(kinds[position] if kinds else read.kind or "empty")
+        # Of a column that was empty, it only matters that there is a value now.
+        is_empty = found[-1] == "empty"
+        cells[:, position] = np.where(np.isnan(read.values), np.nan, 0) if is_empty else read.values
     dates = [at for at, kind in enumerate(found) if kind in ("date", "zoned date")]
-    cells[:, dates] -= cells[:, dates[:1]]
+    origin = schema.date_origin
+    if dates:
+        if origin is None:  # its gaps become gaps of all the other dates
+            origin = dates[np.isnan(cells[:, dates]).mean(0).clip(_FEW_GAPS).argmin()]
+        cells[:, dates] -= cells[:, [origin]]
     cells[:, [*dates, *(at for at, kind in enumerate(found) if kind == "duration")]] /= _DAY
-    return cells, found
+    return cells, replace(schema, kinds=found, date_origin=origin)
 
 
 def _warn_if_misread(read: _Read, name: Hashable, library: str | None) -> None:
@@ -73,7 +81,11 @@ def _warn_if_misread(read: _Read, name: Hashable, library: str | None) -> None:
 
 
 def _check_kind(read: _Read, fitted: Kind, name: Hashable, library: str | None) -> None:
-    if read.kind in (None, fitted) or {read.kind, fitted} == {"number", "code"}:
+    if (
+        fitted == "empty"
+        or read.kind in (None, fitted)
+        or {read.kind, fitted} == {"number", "code"}
+    ):
         return
     if fitted == "text":
         cure = "Read it as text, as with dtype=str in read_csv."
@@ -93,15 +105,23 @@ def _read(column: Column, name: Hashable) -> _Read:
     dtype = column.dtype
     kind: Kind
     if dtype.is_numeric() or dtype == nw.Boolean:
-        kind, numbers = "code" if dtype == nw.Boolean else "number", column.cast(nw.Float64())
+        kind, numbers = "code" if dtype == nw.Boolean else "number", column
     elif isinstance(dtype, nw.Datetime):
         kind, numbers = "zoned date" if dtype.time_zone else "date", column.dt.timestamp("us")
     elif dtype == nw.Duration:
         kind, numbers = "duration", column.dt.total_microseconds()
     else:
         return _read_objects(column, name)
-    values = np.asarray(numbers.cast(nw.Float64()).to_numpy(), dtype=np.float64)
+    values = _as_floats(numbers)
     return _Read(None if np.isnan(values).all() else kind, values)
+
+
+def _as_floats(column: Column) -> Array:
+    if not column.dtype.is_integer():
+        return np.asarray(column.cast(nw.Float64()).to_numpy(), dtype=np.float64)
+    # Arrow refuses to round large integers, such as ids and times.
+    values = np.asarray(column.fill_null(0).to_numpy(), dtype=np.float64)
+    return np.where(np.asarray(column.is_null().to_numpy(), dtype=bool), np.nan, values)
 
 
 def _read_objects(column: Column, name: Hashable) -> _Read:

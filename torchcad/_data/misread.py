@@ -4,22 +4,28 @@ import re
 from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
-_UNIT = r"\s?[$€£¥%]?\s?"
+_SIGN = r"[$€£¥₹₩₽%]|\b(?:EUR|USD|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|BRL|kr)\b"
+_UNIT = rf"\s?({_SIGN})?\s?"
 _THOUSANDS = ".,' \u2019\u00a0\u202f"
 _NUMBER = re.compile(
-    rf"[-+\u2212(]?{_UNIT}-?(\d{{1,3}}([{_THOUSANDS}]\d{{3}})+|\d+|(?=[.,]\d))([.,]\d+)?"
-    rf"([eE][-+]?\d+)?{_UNIT}\)?"
+    rf"[-+\u2212(]?{_UNIT}-?(\d{{1,3}}(,\d\d)*([{_THOUSANDS}]\d{{3}})+|\d+|(?=[.,]\d))([.,]\d+)?"
+    rf"([eE][-+]?\d+)?{_UNIT}[-)]?"
 )
 _DECIMAL_COMMA = re.compile(r",(\d{1,2}|\d{4,})\D*$|,\d+[eE]|\d{4},|^\D*0?,|\.\d{3},")
-_DAY_OR_MONTH_FIRST = r"\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d|\d\d[-.]\d\d[-.]\d\d"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
 _TIME = r"\d\d?:\d\d.*"
-_DATE = re.compile(
-    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|{_DAY_OR_MONTH_FIRST}|\d{{4}}-[01]\d"
-    rf"|(\d\d?[- ])?{_MONTH}[- ](\d\d?,? )?\d{{2,4}})([ T]{_TIME})?|{_TIME}",
-    re.IGNORECASE,
+_DAYS = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d{4}-[01]\d|\d{8}T\d{4}.*",  # the year comes first
+    r"\d\d?[-/.] ?\d\d?[-/.] ?\d{4}|[01]?\d/\d{4}",  # or last
+    r"\d\d?/\d\d?/\d\d|[0-3]?\d[-.][01]?\d[-.]\d\d",  # or has two digits
+    rf"(\d\d?\.?[-/ ]?)?{_MONTH}[-/ ]?(\d\d?,? )?\d{{2,4}}|\d\d?[- ]{_MONTH}",
 )
+_DATE = re.compile(rf"({_WEEKDAY})?({'|'.join(_DAYS)})((,? |T){_TIME})?|{_TIME}", re.IGNORECASE)
 _MOST_LABELS = 1000  # evenly spaced ones, which are enough to tell what a column holds
+_INVALID_DATE = (
+    ' If you did, some value is no valid date: pandas.to_datetime(errors="coerce") makes it a gap.'
+)
 _FEW_MARKERS = 5  # a file has only a few ways to say that a value is missing
 
 
@@ -64,13 +70,15 @@ def misreading(name: Hashable, labels: Collection[object], library: str | None) 
     if dates := _nearly_all(some, _DATE):
         markers = _markers(texts, _DATE, arguments)
         cure = " and ".join([arguments.dates.format(name), *markers])
-        return f"dates as text, such as {dates[0]!r}. Give read_csv {cure}."
+        invalid = _INVALID_DATE if library in (None, "pandas") else ""
+        return f"dates as text, such as {dates[0]!r}. Give read_csv {cure}.{invalid}"
     numbers = _nearly_all(some, _NUMBER)
-    if not numbers or any(re.fullmatch(r"0\d+", x) for x in numbers):  # postcodes, for example
+    n_padded = sum(bool(re.fullmatch(r"0\d+", x)) for x in numbers)
+    if not numbers or n_padded > len(numbers) // 100:  # postcodes, for example
         return None
     markers = _markers(texts, _NUMBER, arguments)
     found = f"numbers as text, such as {max(numbers, key=len)!r}."
-    if signs := sorted({sign for x in numbers for sign in re.findall(r"[$€£¥%(\u2212]", x)}):
+    if signs := sorted({sign for x in numbers for sign in re.findall(rf"{_SIGN}|[(\u2212]", x)}):
         found += f" Take {' and '.join(map(repr, signs))} out of them, or save plain numbers."
     if mends := [*_separators(numbers, arguments), *markers]:
         found += f" Give read_csv {' and '.join(mends)}."
@@ -81,7 +89,7 @@ def misreading(name: Hashable, labels: Collection[object], library: str | None) 
 
 def wrong_separator(names: list[Hashable], library: str | None) -> str | None:
     """The argument that splits a table whose only column has all the headings as its name."""
-    found = re.search(r"[;\t|,]", str(names[0])) if len(names) == 1 else None
+    found = re.search(r"[;\t|]|,(?! )", str(names[0])) if len(names) == 1 else None
     return found and _READ_CSV[library or "pandas"].separator.format(found[0])
 
 

@@ -97,7 +97,8 @@ def reads_alike(x: object, first: Schema, second: Schema) -> bool:
         is_mixed = is_table(x) and other_columns(x)
         kinds = ("tables", "mixed", "cells") if is_mixed else ("tables", "mixed")
     is_same_form = all((kind in first.untouched) == (kind in second.untouched) for kind in kinds)
-    return is_same_form and (first.columns, first.kinds) == (second.columns, second.kinds)
+    names = ("columns", "kinds", "date_origin")
+    return is_same_form and all(getattr(first, x) == getattr(second, x) for x in names)
 
 
 def _as_table(x: object, schema: Schema) -> object:

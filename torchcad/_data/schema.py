@@ -19,7 +19,7 @@ from .masks import MASK, has_padding
 # that takes "cells" gets any table as kinds.py reads it, and gaps as NaN.
 Untouched = Literal["tables", "text", "mixed", "sparse", "cells"]
 # A "code" is a label that is a number already: a boolean, or a category of numbers.
-Kind = Literal["number", "code", "text", "date", "zoned date", "duration"]
+Kind = Literal["number", "code", "text", "date", "zoned date", "duration", "empty"]
 
 _SCALE_ROWS = 256  # of a batch, which are enough to tell its scale
 
@@ -42,6 +42,7 @@ class Schema:
     training_share: float = 1.0  # the share of the training rows in that sample
     training_part: float | None = None  # the training rows' share of all that were fitted
     kinds: list[Kind] | None = None  # of the columns, if some are read as more than numbers
+    date_origin: int | None = None  # the position of the column from which dates count
     # The position, lowest and highest value of each column that only rose or only fell.
     running: list[tuple[int, float, float]] | None = None
 
@@ -61,7 +62,7 @@ class Schema:
     @property
     def needs_table(self) -> bool:
         """Whether some cells reach the model as numbers that the caller does not know."""
-        return self.kinds is not None and not {"number", "code"}.issuperset(self.kinds)
+        return self.kinds is not None and not {"number", "code", "empty"}.issuperset(self.kinds)
 
     @property
     def is_flat(self) -> bool:
@@ -80,6 +81,7 @@ class Schema:
             training_share=other.training_share,
             training_part=other.training_part,
             kinds=other.kinds or self.kinds,
+            date_origin=other.date_origin if other.kinds else self.date_origin,
         )
 
     def with_shape(self, shape: Sequence[int]) -> Schema:

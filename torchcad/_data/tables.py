@@ -247,10 +247,9 @@ def read_table(source: object, schema: Schema) -> Rows:
 
 
 def _read_as_cells(source: object, table: object, schema: Schema) -> Rows:
-    names = column_names(table)
-    columns = [_column(table, position) for position in range(len(names))]
-    cells, kinds = read_cells(columns, names, schema.kinds, _library_of(table))
-    return ArrayRows(source, replace(schema, kinds=kinds), cells)
+    columns = [_column(table, position) for position in range(len(column_names(table)))]
+    cells, schema = read_cells(columns, schema, _library_of(table))
+    return ArrayRows(source, schema, cells)
 
 
 def table_of_one_row(cells: dict[Hashable, object], schema: Schema) -> object:

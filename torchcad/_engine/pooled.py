@@ -23,6 +23,7 @@ from .._data.masks import sole_input
 from .._data.samples import Rows
 from .._data.schema import Schema
 from .._kernels.blocks import unsort
+from .._kernels.ranks import sorted_values
 from .._kernels.segments import reduce_by_key
 from .._run.batching import RunOptions
 from .._run.progress import progress_bar
@@ -79,6 +80,10 @@ class Adaptive(Candidate):
         check_calibration(rows.new_zeros(len(rows)))
         if subjects is not None:
             subjects.check_rows(len(rows))
+        if not len(cast(Tensor, self.reference)):  # without a split, these are the fitted rows
+            hashes = sorted_values(_hashes(rows))
+            schema = replace(facts["schema"], training_hashes=hashes, training_part=1.0)
+            facts = facts | {"schema": schema}
         return Pooled(
             learner=self.learner,
             reference=cast(Tensor, self.reference),
@@ -161,7 +166,9 @@ class Pooled(Member):
     def candidate(self, *, unchanged: bool) -> Adaptive:
         return Adaptive(
             setup=self.setup,
-            schema=self.schema,
+            schema=self.schema
+            if len(self.reference)
+            else replace(self.schema, training_hashes=None),
             is_fitted=True,
             learner=self.learner,
             reference=self.reference,

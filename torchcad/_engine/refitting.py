@@ -9,12 +9,15 @@ from .._base.numerics import CPU
 from .._base.seeds import SeedSequence
 from .._data.arrays import ArrayRows
 from .._data.schema import Schema
+from .._kernels.ranks import search_rows, sorted_values
 from .._run.scoring import QUIET, score_all
 from ..adapters._scorer import TrainingTask
 from .frozen import Model
 from .members import Candidate, Member
 from .pooled import Adaptive, Pooled
 from .setup import Setup
+
+_LARGEST = 1e150
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,23 @@ class Refit:
     def score_pool(
         self, reference: Tensor, pool: Tensor, schema: Schema, seeds: SeedSequence
     ) -> Tensor:
-        rows, seed = ArrayRows(pool, schema), seeds.seed("model")
+        rows, seed = ArrayRows(_with_ties(pool), schema), seeds.seed("model")
         task = TrainingTask(torch.arange(len(pool), device=CPU), seed)
         ((_, scorer),) = self.setup.scorer(trained=False).train(rows, [task], 1, QUIET)
         return score_all(scorer.for_own_rows(), rows, seed=seed)
+
+
+def _with_ties(pool: Tensor) -> Tensor:
+    """A value becomes its float32 copy, if its column holds that too. Squares stay finite.
+
+    Rows that recur in another dtype would otherwise have copies on their own side only.
+    """
+    if pool.dtype != torch.float64:
+        return pool
+    columns = pool.reshape(len(pool), -1).T.clamp(-_LARGEST, _LARGEST).contiguous()
+    ordered, narrow = sorted_values(columns.nan_to_num(torch.inf)), columns.float().double()
+    has_copy = search_rows(ordered, narrow, True) > search_rows(ordered, narrow, False)
+    return narrow.where(has_copy & narrow.isfinite(), columns).T.reshape(pool.shape)
 
 
 def without_split(candidate: Candidate) -> Candidate:

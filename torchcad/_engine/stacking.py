@@ -12,6 +12,7 @@ from .._base.numerics import CPU, to_device
 from .._base.types import Record
 from .._data.samples import Rows
 from .._data.schema import Schema
+from .._kernels.ties import rounding_of_rows
 from .._run.batching import RunOptions
 from .._run.scoring import score_all
 from ..adapters._encoding import Encoding, for_trees
@@ -52,9 +53,17 @@ class Stack:
         reference = as_floats(to_device(reference, pool.device))
         encoding = Encoding.of(reference, schema.labels)
         return (
-            _joined(encoding(reference), self.reference_scores),
-            _joined(encoding(as_floats(pool)), pool_scores),
+            self._joined(encoding(reference), self.reference_scores),
+            self._joined(encoding(as_floats(pool)), pool_scores),
         )
+
+    def _joined(self, rows: Tensor, scores: Tensor) -> Tensor:
+        # A score's last digits depend on its batch and on the dtype of its row, and a distance of
+        # zero has nothing but those. They must not tell the calibration rows from the test rows.
+        scores = to_device(scores, rows.device).reshape(len(rows), len(self.helpers))
+        noise = [rounding_of_rows(own.scorer.row_length or 0) for own in self.helpers.values()]
+        rounded = scores.masked_fill(scores.abs() < scores.new_tensor(noise), 0).bfloat16()
+        return for_trees(torch.cat([rows, rounded.to(rows.dtype)], 1))
 
     def to_record(self) -> Record:
         helpers = {x: [own.setup.detector, own.scorer.learned()] for x, own in self.helpers.items()}
@@ -74,10 +83,3 @@ def scores_for(
 ) -> Tensor | None:
     """What a member gets of a pass: its own scores, or a column for each of its helpers."""
     return stack_exactly([found[x] for x in helpers], CPU).T if helpers else found.get(name)
-
-
-def _joined(rows: Tensor, scores: Tensor) -> Tensor:
-    # A score's last digits depend on the batch that it was computed in. They must not tell the
-    # calibration rows from the test rows.
-    rounded = to_device(scores, rows.device).bfloat16().to(rows.dtype)
-    return for_trees(torch.cat([rows, rounded], 1))

@@ -144,6 +144,11 @@ def _repeats(scores: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return last[matters], copies[matters], n_above[matters]
 
 
+def rounding_of_rows(row_length: float) -> float:
+    """How far a row of that length may lie from itself, once it has passed through float32."""
+    return _ROW_UNITS * _FLOAT32_EPS * row_length
+
+
 def _assumed_reach(values: Tensor, scores: Tensor, row_length: float, is_float32: bool) -> Tensor:
     """For the rounding that calibration cannot measure: that of another device or dtype."""
     finite = scores[scores.isfinite()]
@@ -151,7 +156,7 @@ def _assumed_reach(values: Tensor, scores: Tensor, row_length: float, is_float32
     spread = (values - centre).abs() + distinct_median((finite - centre).abs())
     own_unit = torch.finfo(values.dtype).eps * values.abs()
     unit = _FLOAT32_EPS * values.abs() if is_float32 else own_unit
-    of_rows = _ROW_UNITS * _FLOAT32_EPS * row_length
+    of_rows = rounding_of_rows(row_length)
     usual = (_ROUNDING_UNITS * unit).minimum(_MOST_OF_SPREAD * spread) + spread.clamp(max=of_rows)
     is_constant = spread <= _CONSTANT_UNITS * own_unit  # then the spread says nothing
     return torch.where(is_constant, _CONSTANT_UNITS * unit + of_rows, usual)

@@ -84,6 +84,9 @@ class Encoding(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         is_gap = rows.isnan()
         filled = torch.where(is_gap, self.fills.to(rows.dtype), rows)
+        if len(self.gaps) < len(self.numbers):
+            # No training row was wholly missing. Such a row must not pass as the median one.
+            filled = filled.masked_fill(is_gap.all(1, keepdim=True), torch.finfo(rows.dtype).min)
         if not self.n_indicators:
             return filled
         common = (filled[:, self.common_columns] == self.common_labels).to(rows.dtype)

@@ -118,7 +118,10 @@ class BestOf(Front):
                 return Front.state_.fget(self)
             message = f"'BestOf' object has no attribute {name!r}"
             if not name.startswith("_") and hasattr(ConformalDetector, name):
-                message += f". That needs one model, as in best[result.chosen].{name}"
+                model = (
+                    "ConformalDetector(model)" if self.n_calib == "all" else "best[result.chosen]"
+                )
+                message += f". That needs one model, as in {model}.{name}"
             raise AttributeError(message)
 
     def fit(self, x: object, anomalies: object = None, *, subjects: Groups | None = None) -> Self:

@@ -101,7 +101,8 @@ def _out_of_reach(
         needed = math.ceil(n * lowest / rate)  # it falls no faster than 1 / n
     else:
         needed, lowest = math.ceil(1 / with_slack(rate)) - 1, 1 / (n + 1)
-    cure = f"Add normal {unit} with calibrate(x, append=True), or fit with a larger n_calib."
+    larger = f"a larger n_calib, as in strategy=Split({needed})"
+    cure = f"Add normal {unit} with calibrate(x, append=True), or fit with {larger}."
     if member.layer.calibration.origin == "resampled":
         cure = f"Fit on more normal {unit}."
     elif confidence is None:

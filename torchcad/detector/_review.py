@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.checks import check_integer, check_max_share, check_probability
+from .._base.numerics import to_device
 from .._base.types import Array, Groups, Record
 from .._base.wording import counted
 from .._engine import Evaluation, Name, State, evaluate
@@ -21,7 +22,7 @@ from .._kernels.p_values import sorted_p_values
 from .._kernels.step_up import rank_counts
 from .._run.batching import RunOptions
 from ..functional._moved import warn_of_moved_batch
-from ..layer._batch import ScoredBatch
+from ..layer._batch import Procedure, ScoredBatch
 from ._explaining import ListedReasons
 from ._lists import as_frame, as_text, listed_rows
 
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
 _REASONS = "_reasons"  # an attribute, and no field that callers would have to give
 # Simulated batches. The bound holds for any number, and is steady once ten of them exceed it.
 _LEAST_DRAWS, _DRAWS_BEYOND = 1000, 10
+_CLEAR_LEVEL = 0.1  # the usual alpha, so that a list holds what a selection would mark
+
+Top = tuple[Tensor, Tensor]  # positions, and their p-values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +42,8 @@ class Review:
     """The most unusual rows of a batch, first to last. Print it, or call :meth:`to_frame`.
 
     Attributes:
-        rows: Positions in ``x``, or the labels of its pandas index. With subjects, their labels.
+        rows: Positions in ``x``, or the labels of its pandas index if those are unique. With
+            subjects, their labels.
         scores: Their anomaly scores.
         p_values: Their classical p-values.
         expected_anomalies: An estimate of how many of these rows are anomalies. By chance it can
@@ -46,7 +51,8 @@ class Review:
         at_least: How many of them are anomalies at least, with probability ``confidence``.
         confidence: It holds for every ``k`` at once, so ``k`` may be chosen after looking.
         n_test: The number of rows or subjects in the batch.
-        chosen: The candidate of a ``BestOf`` that ranked the rows; otherwise None.
+        chosen: The candidate of a ``BestOf`` that ranked the rows; otherwise None. Clear
+            anomalies that only another one sees are listed too, with its scores.
     """
 
     rows: Any
@@ -117,17 +123,58 @@ def _listed(
     left = [name for name in batches if name not in set_aside]
     tops = {name: _most_unusual(batches[name], k) for name in left or batches}
     chosen = min(tops, key=lambda name: tops[name][1].flip(0).tolist())
-    batch, (top, p_values) = batches[chosen], tops[chosen]
-    at_least = _bound(batch, top, risk, seeds.generator("certificate"))
-    # Of m normal rows, at most m * p have a p-value up to p, on average.
-    estimate = float(max(k - m * float(p_values[-1]) if k else 0, at_least))
+    parts = {chosen: tops[chosen]} | (_overlooked(batches, tops, chosen) if left and k else {})
+    top, p_values, scores = _merged(batches, parts, k)
+    at_least, generator = 0, seeds.generator("certificate")
+    for name in parts:
+        own = tops[name][0]
+        n_leading = int(_is_among(own, top).long().cumprod(0).sum())
+        at_least = max(at_least, _bound(batches[name], own[:n_leading], risk, generator))
+    # Of m normal rows, at most m * p have a p-value up to p under each member, on average.
+    estimate = float(max(k - len(parts) * m * float(p_values[-1]) if k else 0, at_least))
     if not left:  # they are still the most unusual rows, but drift would explain them
         estimate, at_least = 0.0, 0
-    rows, (scores, p) = listed_rows(inputs, top, [batch.scores[top], p_values], batch.scores)
-    return Review(rows, scores, p, estimate, at_least, confidence, m, chosen), top
+    rows, (shown, p) = listed_rows(inputs, top, [scores, p_values], batches[chosen].scores)
+    return Review(rows, shown, p, estimate, at_least, confidence, m, chosen), top
 
 
-def _most_unusual(batch: ScoredBatch, k: int) -> tuple[Tensor, Tensor]:
+def _is_among(rows: Tensor, others: Tensor) -> Tensor:
+    return torch.isin(rows, others.to(rows.device))
+
+
+def _overlooked(
+    batches: Mapping[Name, ScoredBatch], tops: Mapping[Name, Top], chosen: Name
+) -> dict[Name, Top]:
+    """The clear anomalies of each member that sees another kind than the list has so far.
+
+    Many mild anomalies of one kind would otherwise push a few gross errors off the list.
+    """
+    (listed, listed_p), found = tops[chosen], {}
+    for name in (name for name in tops if name != chosen):
+        rows, p_values = tops[name]
+        is_clear = batches[name].select(Procedure(_CLEAR_LEVEL), None)[rows]
+        is_clear &= p_values < float(listed_p[-1])
+        is_new = is_clear & ~_is_among(rows, listed)
+        if 2 * is_new.sum() > is_clear.sum():
+            found[name] = rows[is_new], p_values[is_new]
+            listed = torch.cat([listed, rows[is_new].to(listed.device)])
+    return found
+
+
+def _merged(
+    batches: Mapping[Name, ScoredBatch], parts: Mapping[Name, Top], k: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The positions, p-values and scores of the ``k`` rows with the smallest p-values."""
+    each = [(rows, p, batches[name].scores[rows]) for name, (rows, p) in parts.items()]
+    device = each[0][0].device
+    rows, p_values, scores = (
+        torch.cat([to_device(x, device) for x in column]) for column in zip(*each, strict=True)
+    )
+    order = p_values.argsort(stable=True)[:k]
+    return rows[order], p_values[order], scores[order]
+
+
+def _most_unusual(batch: ScoredBatch, k: int) -> Top:
     """Their positions and their p-values. Equal p-values go by score, and then by position."""
     ordered, groups, scores = batch.calibration.scores, batch.calibration.groups, batch.scores
     order = scores.argsort(descending=True, stable=True)

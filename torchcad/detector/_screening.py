@@ -36,7 +36,7 @@ class Screening:
     """The most unusual rows of a table, first to last. Print it, or call :meth:`to_frame`.
 
     Attributes:
-        rows: Positions in the table, or the labels of its pandas index.
+        rows: Positions in the table, or the labels of its pandas index if those are unique.
         scores: Their distances from the other rows. They are no p-values.
         reasons: For each, the name or position of the column that adds most to its distance.
     """

@@ -30,7 +30,9 @@ def warn_of_moved_batch(
     )
     changed = "Calibrate on recent normal data."
     if share >= _OTHER_SCALE:
-        changed = f"Look for other units or scaling, or a row number among the columns. {changed}"
+        changed = (
+            f"Look for other units or scaling, or a row number or id among the columns. {changed}"
+        )
     if can_diagnose:
         changed += " `diagnose(x)` shows what moved."
     if max_share is None:
