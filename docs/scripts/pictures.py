@@ -90,6 +90,7 @@ def first_call():
         "BestOf with 10 known": ("with ten known anomalies", "D", "tab:blue", 20),
         "autoencoder": ("small autoencoder", "o", "tab:orange", 25),
         "nonconform": ("nonconform's Isolation Forest", "x", "tab:red", 30),
+        "fcnd": ("fcnd's Isolation Forest", "+", "tab:green", 45),
     }
     figure, axes = pyplot.subplots(1, 2, figsize=(11, 6), sharey=True, layout="constrained")
     for ax, share in zip(axes, (0.1, 0.02), strict=True):
