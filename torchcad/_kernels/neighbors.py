@@ -16,7 +16,7 @@ _POINTS_A_BLOCK = 2**15  # so that one pass over the points serves many queries
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**21, 2**26
 _QUERIES_IF_WIDE = 256  # with fewer, a product of wide rows waits for memory
 
-_WIDEST_FOR_TREE = 16  # no wider table that we measured was searched faster by a tree
+_WIDEST_FOR_TREE = 64  # with its indicators; wider rows are embeddings, which no tree suits
 _FEWEST_FOR_TREE = 2048  # on fewer points, a product takes no longer than a tree's fixed costs
 _LEAF_SIZE = 32
 _MOST_VISITED = 0.01  # a point costs a tree about a hundred times what it costs a product

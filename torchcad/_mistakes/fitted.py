@@ -12,6 +12,7 @@ from .rows import looking_at, share_of_repeats
 
 _FEWEST_ROWS = 20  # fewer are a try of single rows, and no test of a table
 _MOST_ROWS, _MOST_ELEMENTS = 4096, 2**16  # so that the look costs little beside the scoring
+_EXPECTED_FINDS = 100  # if all were fitted, which tells half of that from all within 10%
 _FEWEST_FOUND = 5
 
 
@@ -23,7 +24,9 @@ def warn_if_fitted(samples: Samples) -> bool:
         return False
     if (m := len(samples)) < _FEWEST_ROWS:
         return False
-    size, rows = min(m, _MOST_ROWS, max(_MOST_ELEMENTS // samples.width, _FEWEST_ROWS)), None
+    enough = math.ceil(_EXPECTED_FINDS / (part * schema.training_share))
+    size = min(m, enough, _MOST_ROWS, max(_MOST_ELEMENTS // samples.width, _FEWEST_ROWS))
+    rows = None
     with looking_at(samples):
         rows = samples.numbers(torch.arange(size, device=CPU) * m // size)
     if rows is None or rows.is_complex():

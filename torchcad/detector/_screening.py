@@ -91,7 +91,9 @@ def screen(table: object, k: int = 50, *, seed: int | None = None) -> Screening:
 
     size = max(_BLOCK_ELEMENTS // max(drawn.numel(), _DRAWS * rows.shape[1]), 1)
     blocks = torch.arange(len(rows), device=rows.device).split(size)
-    scores = torch.cat([_nearest(rows, own, drawn)[0].mean(1) for own in blocks])
+    scores = rows.new_empty(len(rows))  # many small results would fragment the heap
+    for own in blocks:
+        scores[own] = _nearest(rows, own, drawn)[0].mean(1)
     scores = scores.masked_fill(is_infinite.any(1), torch.inf)
     top = scores.argsort(descending=True, stable=True)[:k]
 
@@ -105,9 +107,9 @@ def screen(table: object, k: int = 50, *, seed: int | None = None) -> Screening:
 def _standardized(cells: Tensor, schema: Schema) -> tuple[Tensor, Encoding]:
     encoding = Encoding.of(cells, schema.labels)
     rows = encoding(cells)
-    rows = rows / rows.abs().amax(0).clamp(min=1)  # so that the square of a huge value stays finite
+    rows /= rows.abs().amax(0).clamp(min=1)  # so that the square of a huge value stays finite
     mean, scale = column_scales(rows, encoding.n_indicators)
-    return (rows - mean) / scale, encoding
+    return rows.sub_(mean).div_(scale), encoding
 
 
 def _draws(n: int, generator: torch.Generator | None) -> Tensor:
