@@ -12,12 +12,17 @@ from torchcad.lightning import ConformalCallback
 
 from . import lightning_models
 from .helpers import ROOT
-from .released import programs, programs_0_2, programs_0_3
+from .released import programs, programs_0_2, programs_0_3, programs_0_4
 from .released.programs import detect, outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcad.ConformalWarning")
 FOLDER = ROOT / "tests/fixtures"
-RELEASES = {"9fefcfb": programs, "2c6885b": programs_0_2, "4a76f19": programs_0_3}
+RELEASES = {
+    "9fefcfb": programs,
+    "2c6885b": programs_0_2,
+    "4a76f19": programs_0_3,
+    "0.4.0": programs_0_4,
+}
 # Its classifier draws for each batch, and those draws now follow from the batch.
 REDRAWN = "9fefcfb/torch_adadetect"
 CORRECTED = ("9fefcfb/mc", "9fefcfb/layer_mc", REDRAWN)
@@ -50,6 +55,7 @@ WRITTEN_WITH = {
         "sklearn_weights",
         "text_table",
         *("best_default", "best_known", "best_with_a_learner", "bounded_adadetect"),
+        *("best_of_a_table", "recalibrated_learner"),
     ),
     ("numpy", "2."): (
         *("protocol", "events", "table_windows", "diagnosis"),
@@ -58,6 +64,7 @@ WRITTEN_WITH = {
     ("pandas", "3."): (
         *(f"index_of_{x}" for x in programs_0_2.INDEXES),
         *("table_windows", "fleet", "best_default", "event_monitor", "keyed_windows"),
+        *("table_neighbors", "table_mahalanobis", "table_cells", "best_of_a_table"),
     ),
     ("torch", "2.13."): ("torch_weights", "torch_adadetect"),
 }

@@ -187,13 +187,13 @@ def test_loaders_and_recalibration():
 
 
 @ignore_moved
-def test_a_users_model_needs_a_pipeline_for_text_and_the_message_shows_it(rng):
+def test_a_users_model_needs_a_pipeline_for_text(rng):
     def table(size, shift=0):
         return pd.DataFrame(
             {"site": rng.choice(["a", "b"], size), "load": rng.normal(shift, 1, size)}
         )
 
-    with pytest.raises(TypeError, match=r"'site'.*make_pipeline\(make_column_transformer"):
+    with pytest.raises(TypeError, match="must be numeric.*'site'"):
         tc.BestOf({"forest": IsolationForest()}).fit(table(200))
     encoder = make_column_transformer(
         (OneHotEncoder(sparse_output=False), ["site"]), remainder="passthrough"

@@ -151,7 +151,10 @@ def test_the_diagnosis_repeats_the_warning(rng, make):
     with pytest.warns(tc.ConformalWarning, match="Nothing was selected") as caught:
         layer.select(scores, 0.01)
     said = str(caught[0].message).removeprefix("Nothing was selected. ")
-    assert said in " ".join(str(layer.diagnose(scores, 0.01)).split())
+    diagnosis = " ".join(str(layer.diagnose(scores, 0.01)).split())
+    if "A gap sets" in diagnosis:  # which only the diagnosis looks for, and which settles the cause
+        said = said[: said.index("Either")]
+    assert said in diagnosis
 
 
 def test_an_empty_selection_always_gets_a_reason_and_a_next_step(rng):

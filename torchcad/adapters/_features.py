@@ -68,8 +68,10 @@ class FeatureDetector(TorchAdapter, ReadsCells):
     def fit_cells(self, rows: Tensor, labels: Sequence[int]) -> tuple[Encoding | None, Distance]:
         """From flat rows, which may have gaps, and labels at those positions."""
         encoding = Encoding.of(rows, labels)
-        encoded = encoding(rows) if encoding.n_indicators else rows
-        return encoding, self.encoded_by(encoding).fit_distance(encoded, encoding.n_indicators)
+        detector = self.encoded_by(encoding)
+        if not encoding.n_indicators:  # a subclass's own fit_distance may take only the rows
+            return encoding, detector.fit_distance(rows)
+        return encoding, detector.fit_distance(encoding(rows), encoding.n_indicators)
 
     def _untrained(self, device: torch.device | None) -> TorchScorer:
         return FeatureScorer(self, device)
