@@ -94,3 +94,13 @@ def test_cosine(k, shape, rng, tmp_path):
 def test_an_unknown_metric():
     with pytest.raises(ValueError, match="metric.*cosine"):
         tc.NeighborsDetector(metric="manhattan")
+
+
+def test_a_module_that_loads_other_rows_searches_those():
+    first, second = (
+        tc.ConformalDetector(tc.NeighborsDetector()).fit(torch.rand(4000, 2)) for _ in range(2)
+    )
+    module, batch = first.as_module(), torch.rand(50, 2)
+    module(batch)
+    module.members.load_state_dict(second.as_module().members.state_dict())
+    torch.testing.assert_close(module.members[0](batch, module.schema), second.score_samples(batch))

@@ -170,6 +170,10 @@ class Neighbors(Distance):
         state: Record = super().__getstate__()  # type: ignore[no-untyped-call]
         return {name: value for name, value in state.items() if name != "_tree"}
 
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        vars(self).pop("_tree", None)  # it is of the rows that are replaced
+        super()._load_from_state_dict(*arguments)
+
     def length_and_radius(self) -> tuple[float, float]:
         some = to_float64(self.reference[:: max(len(self.reference) // _TRIAL_ROWS, 1)])
         some = some / to_float64(self.scale)
