@@ -1,5 +1,7 @@
 """Selection with the best of several scores (OptCS), with one sort a score."""
 
+from __future__ import annotations  # torch 2.6 traces no | in an inner function's signature
+
 import torch
 from torch import Tensor
 

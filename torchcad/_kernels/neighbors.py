@@ -1,5 +1,7 @@
 """Which points lie nearest to each query: by a matrix product anywhere, or by a tree on the CPU."""
 
+from __future__ import annotations  # torch 2.6 traces no | in an inner function's signature
+
 import math
 from typing import Any
 

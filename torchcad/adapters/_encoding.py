@@ -89,10 +89,12 @@ class Encoding(nn.Module):
             filled = filled.masked_fill(is_gap.all(1, keepdim=True), torch.finfo(rows.dtype).min)
         if not self.n_indicators:
             return filled
-        common = (filled[:, self.common_columns] == self.common_labels).to(rows.dtype)
+        # torch 2.6 exports no [:, index] for any batch size.
+        numbers, labels = (filled.index_select(1, x) for x in (self.numbers, self.common_columns))
+        common = (labels == self.common_labels).to(rows.dtype)
         belongs = (self.common_columns.unsqueeze(1) == self.labels).to(rows.dtype)
-        gaps = is_gap[:, self.gaps].to(rows.dtype)
-        return torch.cat([filled[:, self.numbers], gaps, common, 1 - common @ belongs], 1)
+        gaps = is_gap.index_select(1, self.gaps).to(rows.dtype)
+        return torch.cat([numbers, gaps, common, 1 - common @ belongs], 1)
 
     def _load_from_state_dict(self, state: Record, prefix: str, *others: Any) -> None:
         """The ``state_dict`` of a module from before release 0.4 has no encoding."""
