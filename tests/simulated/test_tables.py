@@ -62,3 +62,19 @@ def test_one_pass_over_a_large_reference_serves_many_queries():
     assert traffic.launches < 200
     expected = (queries[:20, None] - reference).norm(dim=2).amin(1)
     torch.testing.assert_close(found.cpu()[:20], expected)
+
+
+@pytest.mark.parametrize("float64", [True, False])
+def test_a_review_that_two_candidates_fill(float64):
+    columns = {
+        x: tc.TorchDetector(torch.nn.Identity(), lambda _, r, x=x: r[:, int(x)]) for x in "01"
+    }
+    normal, batch = torch.rand(3000, 2), torch.rand(300, 2)
+    batch[:4, 0], batch[4:34, 1] = 9, torch.linspace(0.99, 0.997, 30)
+    expected = tc.BestOf(columns, seed=0).calibrate(normal).review(batch, 20)
+    with SimulatedDevice(float64=float64):
+        best = tc.BestOf(columns, seed=0).calibrate(normal.to(DEVICE))
+        found = best.review(batch.to(DEVICE), 20)
+        assert found.rows.device == found.p_values.device == DEVICE
+        assert found.rows.tolist() == expected.rows.tolist() and found.chosen == "1"
+        assert found.rows[:4].tolist() == [0, 1, 2, 3]

@@ -12,7 +12,7 @@ from .types import Array
 _BLOCK = 2**18
 # Odd 64-bit constants. Products wrap, and integer sums do not depend on their order.
 _MIX, _CHAIN = -0x61C8864680B583EB, 0x5851F42D4C957F2D
-_GAP = -1e38
+_GAP = -1e38  # stands for every NaN, since their bits vary between libraries
 
 
 def _words(tensor: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ def row_hashes(rows: Tensor) -> Tensor:
 
 def sum_of_rows(values: Tensor) -> Tensor:
     """A number for a set of rows in float32. It depends neither on their order nor on batches."""
-    rows = values.detach().reshape(len(values), -1).float().nan_to_num(_GAP)  # NaN's bits vary
+    rows = values.detach().reshape(len(values), -1).float().nan_to_num(_GAP)
     hashes = row_hashes(rows)
     # Unmixed, the sum would only depend on each column's total, which one-hot batches often share.
     return hashes.bitwise_xor(hashes >> 29).mul_(_MIX).sum()

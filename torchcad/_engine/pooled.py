@@ -80,7 +80,7 @@ class Adaptive(Candidate):
         check_calibration(rows.new_zeros(len(rows)))
         if subjects is not None:
             subjects.check_rows(len(rows))
-        if not len(cast(Tensor, self.reference)):  # without a split, these are the fitted rows
+        if _is_unsplit(cast(Tensor, self.reference)):  # then these are the fitted rows
             hashes = sorted_values(_hashes(rows))
             schema = replace(facts["schema"], training_hashes=hashes, training_part=1.0)
             facts = facts | {"schema": schema}
@@ -125,7 +125,7 @@ class Pooled(Member):
 
     @property
     def owner(self) -> Owner:
-        return "adadetect" if len(self.reference) else "unsplit"
+        return "unsplit" if _is_unsplit(self.reference) else "adadetect"
 
     def scorers(self) -> list[ModelScorer]:
         return []
@@ -164,11 +164,12 @@ class Pooled(Member):
         return read_batch(build_calibration(known, Empirical()), inputs.by_unit(scores[n:], how))
 
     def candidate(self, *, unchanged: bool) -> Adaptive:
+        schema = self.schema
+        if _is_unsplit(self.reference):  # its hashes are of the calibration, which may be replaced
+            schema = replace(schema, training_hashes=None)
         return Adaptive(
             setup=self.setup,
-            schema=self.schema
-            if len(self.reference)
-            else replace(self.schema, training_hashes=None),
+            schema=schema,
             is_fitted=True,
             learner=self.learner,
             reference=self.reference,
@@ -185,6 +186,11 @@ class Pooled(Member):
         rows = torch.cat([self.calibration, to_device(more.calibration, self.calibration.device)])
         scores = joined_rows(self.helper_scores, more.helper_scores)
         return replace(self, calibration=rows, subject_codes=codes, helper_scores=scores, **facts)
+
+
+def _is_unsplit(reference: Tensor) -> bool:
+    """Under ``n_calib="all"`` there are no training rows."""
+    return len(reference) == 0
 
 
 def _checked(rows: Tensor, schema: Schema) -> Tensor:

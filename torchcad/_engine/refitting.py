@@ -17,7 +17,7 @@ from .members import Candidate, Member
 from .pooled import Adaptive, Pooled
 from .setup import Setup
 
-_LARGEST = 1e150
+_LARGEST = 1e150  # so that a column's variance stays finite in float64
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Refit:
 
 
 def _with_ties(pool: Tensor) -> Tensor:
-    """A value becomes its float32 copy, if its column holds that too. Squares stay finite.
+    """A value becomes its float32 copy, if its column holds that too.
 
     Rows that recur in another dtype would otherwise have copies on their own side only.
     """

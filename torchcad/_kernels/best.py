@@ -155,8 +155,11 @@ def _rank_weights(is_top: Tensor, size: Tensor, n: int, m: int, level: float) ->
     """A factor for each kept point's e-value, larger if it lies above the whole calibration.
 
     If a few borderline points choose another score, fewer are kept than each one's size, and plain
-    pruning then sometimes drops them all, however clear the others are. A normal point takes each
-    rank equally often. So any falling weights that add up to the threshold, in ranks, keep the FDR.
+    pruning then sometimes drops them all, however clear the others are.
+
+    BH's threshold covers ``total`` ranks, fraction included, and a normal point takes each rank
+    equally often. So the FDR holds for any weights that fall with the rank and add up to ``total``.
+    Here the ranks below the top share one weight, and the top rank gets the rest.
     """
     n_ranks = torch.searchsorted(_needs_by_rank(n, m, level, size.device), size, right=True) - 1
     n_lower = (n_ranks - 1).clamp(min=0)

@@ -14,16 +14,16 @@ from .._base.types import Array
 
 STRIPES = 64  # topk is slow on long rows, so each row is first reduced to the minima of so many
 _POINTS_A_BLOCK = 2**15  # so that one pass over the points serves many queries
-# Of one matrix of distances: a CPU's stays in its cache, and an accelerator's keeps it busy.
+# The size of one matrix of distances. It fits a CPU's cache, or keeps an accelerator busy.
 _CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**21, 2**26
 _QUERIES_IF_WIDE = 256  # with fewer, a product of wide rows waits for memory
 
-_WIDEST_FOR_TREE = 64  # with its indicators; wider rows are embeddings, which no tree suits
+_WIDEST_FOR_TREE = 64  # columns, indicators included; wider rows are embeddings
 _FEWEST_FOR_TREE = 2048  # on fewer points, a product takes no longer than a tree's fixed costs
 _LEAF_SIZE = 32
 _MOST_VISITED = 0.01  # a point costs a tree about a hundred times what it costs a product
 _TRIAL_ROWS = 64
-_QUERIES_A_THREAD = 512  # which outweigh starting it
+_QUERIES_A_THREAD = 512  # for fewer, starting a thread costs more than it saves
 
 
 def has_stripes(n_points: int, count: int) -> bool:
